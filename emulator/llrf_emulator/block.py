@@ -1,0 +1,155 @@
+"""A run of consecutive samples of every signal, held in one buffer."""
+
+from enum import IntFlag
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Flag(IntFlag):
+    """The bits of the status byte that goes with each sample."""
+
+    BEAM_GATE = 1
+    BEAM_TRIGGER = 2
+    RF_GATE = 4
+    PULSE_START = 8
+    RF_PERMIT = 16
+    FLAT_TOP = 32
+
+
+# Where each signal starts in the buffer, in bytes for each cavity-sample. The vector sum and the
+# flags follow them.
+FIELD_AT, DETUNING_AT, PROBE_AT, FORWARD_AT, REVERSE_AT, CAVITY_BYTES = 0, 16, 24, 32, 40, 48
+VECTOR_SUM_BYTES = 8
+STATION_BYTES = VECTOR_SUM_BYTES + 1
+
+
+def buffer_bytes(cavities: int, capacity: int) -> int:
+    return (cavities * CAVITY_BYTES + STATION_BYTES) * capacity
+
+
+class Flagged:
+    """What the status bytes of consecutive samples say."""
+
+    __slots__ = ()
+    first_sample: int
+
+    @property
+    def flags(self) -> NDArray[np.uint8]:
+        raise NotImplementedError
+
+    @property
+    def beam_gate(self) -> NDArray[np.bool_]:
+        """Whether beam is in the cavity, for each sample."""
+        return self._is_set(Flag.BEAM_GATE)
+
+    @property
+    def rf_gate(self) -> NDArray[np.bool_]:
+        """Whether the timing calls for RF: in the fill and flat-top, or always if CW."""
+        return self._is_set(Flag.RF_GATE)
+
+    @property
+    def flat_top(self) -> NDArray[np.bool_]:
+        """Whether the field should be at its setpoint: on the flat-top, or always if CW."""
+        return self._is_set(Flag.FLAT_TOP)
+
+    @property
+    def rf_permit(self) -> NDArray[np.bool_]:
+        """Whether drive reaches the amplifier."""
+        return self._is_set(Flag.RF_PERMIT)
+
+    def _is_set(self, flag: Flag) -> NDArray[np.bool_]:
+        return (self.flags & flag.value) != 0
+
+
+class Block(Flagged):
+    """Samples `first_sample` onward. Signals of a cavity have the shape (cavities, samples)."""
+
+    __slots__ = ("_buffer", "_capacity", "_cavities", "_samples", "_skip", "first_sample")
+
+    def __init__(
+        self,
+        buffer: NDArray[np.uint8],
+        cavities: int,
+        capacity: int,
+        first_sample: int,
+        samples: int,
+        skip: int = 0,
+    ) -> None:
+        self._buffer = buffer
+        self._cavities = cavities
+        self._capacity = capacity
+        self._samples = samples
+        self._skip = skip
+        self.first_sample = first_sample
+
+    def __len__(self) -> int:
+        return self._samples
+
+    def __repr__(self) -> str:
+        return (
+            f"Block(first_sample={self.first_sample}, samples={self._samples}, "
+            f"cavities={self._cavities})"
+        )
+
+    @property
+    def probe(self) -> NDArray[np.complex64]:
+        """The measured probe, √J."""
+        return self._rows(PROBE_AT, np.complex64, 8)
+
+    @property
+    def forward(self) -> NDArray[np.complex64]:
+        """The measured forward wave, √W."""
+        return self._rows(FORWARD_AT, np.complex64, 8)
+
+    @property
+    def reverse(self) -> NDArray[np.complex64]:
+        """The measured reverse wave, √W."""
+        return self._rows(REVERSE_AT, np.complex64, 8)
+
+    @property
+    def field(self) -> NDArray[np.complex128]:
+        """The true amplitude A of the π mode, √J."""
+        return self._rows(FIELD_AT, np.complex128, 16)
+
+    @property
+    def detuning_hz(self) -> NDArray[np.float64]:
+        """The true total detuning."""
+        return self._rows(DETUNING_AT, np.float64, 8)
+
+    @property
+    def vector_sum(self) -> NDArray[np.complex64]:
+        """The mean of the measured probes, √J, with the shape (samples,)."""
+        start = self._cavities * CAVITY_BYTES * self._capacity + self._skip * VECTOR_SUM_BYTES
+        return np.ndarray((self._samples,), np.complex64, self._buffer, start)
+
+    @property
+    def flags(self) -> NDArray[np.uint8]:
+        """The status byte of each sample."""
+        start = (self._cavities * CAVITY_BYTES + VECTOR_SUM_BYTES) * self._capacity + self._skip
+        return self._buffer[start : start + self._samples]
+
+    @property
+    def triggers(self) -> NDArray[np.int64]:
+        """The absolute sample index of each beam trigger."""
+        return self.first_sample + np.flatnonzero(self._is_set(Flag.BEAM_TRIGGER))
+
+    @property
+    def pulse_starts(self) -> NDArray[np.int64]:
+        """The absolute sample index at which each RF pulse starts to fill."""
+        return self.first_sample + np.flatnonzero(self._is_set(Flag.PULSE_START))
+
+    def _part(self, start: int, stop: int) -> "Block":
+        return Block(
+            self._buffer,
+            self._cavities,
+            self._capacity,
+            self.first_sample + start,
+            stop - start,
+            self._skip + start,
+        )
+
+    def _rows(self, at: int, dtype: type, size: int) -> NDArray:
+        start = at * self._cavities * self._capacity + self._skip * size
+        shape = (self._cavities, self._samples)
+        return np.ndarray(shape, dtype, self._buffer, start, (self._capacity * size, size))

@@ -1,0 +1,72 @@
+"""Rules that tie several settings together."""
+
+from collections.abc import Sequence
+
+from llrf_emulator.config import derived
+from llrf_emulator.config.setting import Values
+from llrf_emulator.errors import InputError
+
+LONGEST_DELAY_SAMPLES = 1 << 22
+
+
+def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
+    _check_amplifier(station)
+    _check_timing(station)
+    if derived.delay_samples(station) > LONGEST_DELAY_SAMPLES:
+        raise InputError(
+            f"loop.delay_s is {derived.delay_samples(station)} samples. "
+            f"The limit is {LONGEST_DELAY_SAMPLES}."
+        )
+    if station["measurement.adc_bits"] == 1:
+        raise InputError("measurement.adc_bits must be at least 2, or 0 for no ADC.")
+    for cavity in cavities:
+        modes, cells = len(cavity["cavity.passband_offsets_hz"]), cavity["cavity.cells"]
+        if modes >= cells:
+            raise InputError(
+                f"cavity.passband_offsets_hz lists {modes} beside the π mode, but cavity.cells is "
+                f"{cells}. Set cavity.cells to at least {modes + 1}."
+            )
+
+
+def cautions(station: Values, cavities: Sequence[Values]) -> list[str]:
+    """What is allowed, but may not be what the user meant."""
+    nyquist_hz = station["sample_rate_hz"] / 2
+    offsets_hz = {hz for cavity in cavities for hz in cavity["cavity.passband_offsets_hz"]}
+    return [
+        f"cavity.passband_offsets_hz: the mode at {offset_hz:g} Hz lies beyond half the sample "
+        f"rate ({nyquist_hz:g} Hz), so it appears at an alias. Raise sample_rate_hz or drop it."
+        for offset_hz in sorted(offsets_hz)
+        if abs(offset_hz) > nyquist_hz
+    ]
+
+
+def _check_amplifier(station: Values) -> None:
+    kind = station["amplifier.kind"]
+    if kind == "table":
+        table = station["amplifier.table"]
+        if not table:
+            raise InputError('amplifier.kind = "table" needs amplifier.table to name a file.')
+        if table.x[0] < 0 or not table.y.any():
+            raise InputError(
+                f"amplifier.table: {table.name} must have drives of 0 √W or more, and some output."
+            )
+    elif kind != "linear" and station["amplifier.saturation_kw"] < 1e-12:
+        raise InputError(f"amplifier.saturation_kw must be above zero for a {kind} amplifier.")
+
+
+def _check_timing(station: Values) -> None:
+    period_s = 1 / station["timing.repetition_rate_hz"]
+    busy_s = station["beam.delay_s"]
+    keys = "beam.delay_s"
+    if derived.is_pulsed(station):
+        busy_s = station["timing.fill_s"] + max(busy_s, station["timing.flat_top_s"])
+        keys = "timing.fill_s and timing.flat_top_s or beam.delay_s"
+        if derived.samples(station, "timing.flat_top_s") < 1:
+            raise InputError("timing.flat_top_s must be at least one sample long.")
+    elif station["beam.mode"] != "pulsed":
+        return
+    if busy_s + 2 / station["sample_rate_hz"] > period_s:
+        raise InputError(
+            f"timing.repetition_rate_hz gives a period of {period_s:g} s, too short for the "
+            f"{busy_s:g} s of {keys} and two samples. Lower the rate or shorten the pulse."
+        )

@@ -1,0 +1,150 @@
+"""Physical quantities that follow from a station's settings."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrf_emulator.config.setting import Values
+from llrf_emulator.physics import Cavity, OperatingPoint, amplifier, beam_phasor_a, control
+
+# No drive or beam may exceed these, so that no product of them can overflow.
+LARGEST_DRIVE_SQRT_W = 1e9
+LARGEST_BEAM_A = 1e6
+LARGEST_PIEZO_V = 1e4
+
+
+def cavity(values: Values) -> Cavity:
+    return Cavity(
+        frequency_hz=values["cavity.frequency_hz"],
+        gamma_0_per_s=math.tau * values["cavity.gamma_0_hz"],
+        gamma_ext_per_s=math.tau * values["cavity.gamma_ext_hz"],
+        alpha_v_per_sqrt_j=1e6 * values["cavity.alpha_mv_per_sqrt_j"],
+        detuning_rad_per_s=math.tau * detuning_at_setpoint_hz(values),
+        cells=round(values["cavity.cells"]),
+        passband_offsets_hz=values["cavity.passband_offsets_hz"],
+    )
+
+
+def setpoint_sqrt_j(values: Values) -> float:
+    return float(values["controller.amplitude_mv"] / values["cavity.alpha_mv_per_sqrt_j"])
+
+
+def reference_field_sqrt_j(values: Values) -> float:
+    """The field that ranges and ratios are scaled to, which must not be zero."""
+    return setpoint_sqrt_j(values) or 1.0
+
+
+def beam_a(values: Values) -> complex:
+    """The beam phasor as it is set, while the gate is open."""
+    return beam_phasor_a(
+        1e-3 * values["beam.current_ma"],
+        math.radians(values["beam.phase_deg"]),
+        values["beam.convention"],
+    )
+
+
+def mean_beam_a(values: Values) -> complex:
+    """The beam phasor averaged over its pattern."""
+    pattern = values["beam.pattern"] or (1.0,)
+    return beam_a(values) * sum(pattern) / len(pattern)
+
+
+def operating_point(values: Values) -> OperatingPoint:
+    """At the setpoint with beam, in the frame where the field is real."""
+    beam = mean_beam_a(values) if values["beam.enable"] else 0j
+    if not values["beam.follows_field"]:
+        beam *= phasor(0, -values["controller.phase_deg"])
+    return OperatingPoint(cavity(values), reference_field_sqrt_j(values), beam)
+
+
+def optimal_detuning_hz(values: Values) -> float:
+    return operating_point(values).optimal_detuning_rad_per_s / math.tau
+
+
+def detuning_at_setpoint_hz(values: Values) -> float:
+    """The static detuning, less what the Lorentz force of a steady field takes from it."""
+    lorentz = sum(mode["lorentz_hz_per_mv2"] for mode in values["cavity.mechanical_modes"])
+    return float(values["cavity.detuning_hz"] - lorentz * values["controller.amplitude_mv"] ** 2)
+
+
+def samples(values: Values, key: str) -> int:
+    return round(float(values[key] * values["sample_rate_hz"]))
+
+
+def delay_samples(values: Values) -> int:
+    return max(1, samples(values, "loop.delay_s"))
+
+
+def is_pulsed(values: Values) -> bool:
+    return bool(values["timing.mode"] == "pulsed")
+
+
+def phasor(gain_db: float, phase_deg: float) -> complex:
+    phase_rad = math.radians(phase_deg)
+    return 10 ** (gain_db / 20) * complex(math.cos(phase_rad), math.sin(phase_rad))
+
+
+def saturation_sqrt_w(values: Values) -> float:
+    """The amplifier's largest output, or infinity."""
+    match values["amplifier.kind"]:
+        case "linear":
+            return math.inf
+        case "table":
+            return float(np.abs(values["amplifier.table"].y).max())
+    return math.sqrt(1e3 * values["amplifier.saturation_kw"])
+
+
+def saturating_drive_sqrt_w(values: Values) -> float:
+    """The drive beyond which the amplifier has little or nothing more to give."""
+    match values["amplifier.kind"]:
+        case "klystron":
+            return saturation_sqrt_w(values) * amplifier.KLYSTRON_SATURATING_INPUT
+        case "table":
+            table = values["amplifier.table"]
+            return float(table.x[np.abs(table.y).argmax()])
+    return 1.6 * saturation_sqrt_w(values)
+
+
+def amplifier_curve(values: Values) -> Callable[[NDArray], NDArray]:
+    """The complex output for a real, positive drive, both in √W."""
+    full = saturation_sqrt_w(values)
+    am_pm_rad = math.radians(values["amplifier.am_pm_deg"])
+    match values["amplifier.kind"]:
+        case "solid-state":
+            hardness = values["amplifier.hardness"]
+            return lambda drive: full * amplifier.solid_state(drive / full, hardness, am_pm_rad)
+        case "klystron":
+            return lambda drive: full * amplifier.klystron(drive / full, am_pm_rad)
+        case "table":
+            table = values["amplifier.table"]
+            x, y = table.x[table.x > 0], table.y[table.x > 0]
+            phase = np.unwrap(np.angle(y))
+            return lambda drive: (
+                np.interp(drive, np.r_[0, x], np.r_[0, np.abs(y)])
+                * np.exp(1j * np.interp(drive, x, phase))
+            )
+    return lambda drive: drive + 0j
+
+
+def filter_sections(values: Values) -> list[control.Section]:
+    """The built-in controller's filters, in the order that the error passes them."""
+    rate_hz = values["sample_rate_hz"]
+    sections = []
+    if values["controller.notch"]:
+        width_hz = values["controller.notch_width_hz"]
+        for offset_hz in values["cavity.passband_offsets_hz"]:
+            # A mode that sampling folds onto the carrier cannot be notched without the carrier.
+            if abs(math.remainder(offset_hz, rate_hz)) > width_hz / 2:
+                sections.append(control.notch(offset_hz, min(width_hz / 2, rate_hz), rate_hz))
+    if values["controller.filter_hz"]:
+        sections.append(control.low_pass(values["controller.filter_hz"], rate_hz))
+    return sections
+
+
+def loop_lag_s(values: Values) -> float:
+    """The delay, the hold of each sample, and the low-pass filters' time constants."""
+    corners_hz = (values["controller.filter_hz"], values["amplifier.bandwidth_hz"])
+    filters_s = sum(1 / (math.tau * corner) for corner in corners_hz if corner)
+    return float((delay_samples(values) + 0.5) / values["sample_rate_hz"] + filters_s)

@@ -1,0 +1,142 @@
+"""Builds a station's settings from a preset, a file, `ideal` and overrides, in that order."""
+
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from llrf_emulator.config import derived
+from llrf_emulator.config.consistency import cautions
+from llrf_emulator.config.declaration import SETTINGS, find
+from llrf_emulator.config.setting import Kind
+from llrf_emulator.config.station_config import FORMAT, Given, StationConfig
+from llrf_emulator.config.tables import table_from_setting
+from llrf_emulator.config.text_files import decode, read_bytes
+from llrf_emulator.errors import InputError, shown, suggestion
+
+_PRESETS = Path(__file__).with_name("presets")
+_LARGEST_FILE_BYTES = 16 << 20
+_SECTIONS = {key.partition(".")[0] for key in SETTINGS if "." in key}
+
+Layers = dict[str, list[Given]]
+Overrides = Mapping[str, Any] | None
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_preset(name: str, overrides: Overrides = None, ideal: bool = False) -> StationConfig:
+    return _finish(_file_layers(_preset_path(name)), overrides, ideal)
+
+
+def load_file(
+    path: str | PathLike[str], overrides: Overrides = None, ideal: bool = False
+) -> StationConfig:
+    return _finish(_file_layers(Path(path)), overrides, ideal)
+
+
+def load(source: str, overrides: Overrides = None, ideal: bool = False) -> StationConfig:
+    """A preset or a file, as the command line names it."""
+    path = Path(source)
+    is_preset = source.strip().lower() in preset_names()
+    if not is_preset and (path.suffix or len(path.parts) > 1 or path.exists()):
+        return load_file(path, overrides, ideal)
+    return load_preset(source, overrides, ideal)
+
+
+def parse_value(text: str) -> Any:
+    """A value as it is typed on the command line: TOML, or else a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)  # TOML has no .5 or 5.
+    except ValueError:
+        return text.strip()
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, _LARGEST_FILE_BYTES), str(path))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _preset_path(name: object) -> Path:
+    names = preset_names()
+    word = str(name).strip().lower()
+    if word not in names:
+        raise InputError(
+            f"Unknown preset {shown(name)}.{suggestion(word, names)} "
+            f"The presets are {', '.join(names)}."
+        )
+    return _PRESETS / f"{word}.toml"
+
+
+def _file_layers(path: Path) -> Layers:
+    document = read_toml(path)
+    try:
+        version = document.pop("format", FORMAT)
+        if version != FORMAT or isinstance(version, bool):
+            raise InputError(
+                f"format = {shown(version)} is unknown. This release reads format = {FORMAT}; "
+                "a higher one needs a later release."
+            )
+        layers = _file_layers(_preset_path(document.pop("preset"))) if "preset" in document else {}
+        _add_layer(layers, {"name": path.stem} | document, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return layers
+
+
+def _add_layer(layers: Layers, document: Mapping[str, Any], folder: Path) -> None:
+    layer: dict[tuple[str, int | None], Given] = {}
+    for key, value in _dotted(document, ""):
+        setting, cavity = find(key)
+        if setting.kind is Kind.ACTION:
+            raise InputError(f"{key} is an action. Set it on a station that is running.")
+        if setting.kind is Kind.TABLE:
+            value = table_from_setting(key, value, folder)
+        given = Given.of(key, value, is_preset=folder == _PRESETS)
+        if other := layer.get((setting.stored_key, cavity)):
+            raise InputError(f"{other.key} and {key} give the same quantity. Keep one of them.")
+        layer[setting.stored_key, cavity] = given
+    # A value for one cavity wins over that for all, whichever is written first.
+    for given in sorted(layer.values(), key=lambda given: given.cavity is not None):
+        earlier = [] if given.cavity is None else layers.get(given.setting.stored_key, [])
+        layers[given.setting.stored_key] = [*earlier, given]
+
+
+def _dotted(document: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]]:
+    for name, value in document.items():
+        key = f"{above}{name}"
+        is_section = key in _SECTIONS or (above.count(".") == 1 and str(name).isdigit())
+        if isinstance(value, Mapping) and (is_section or (value and not above)):
+            if key in SETTINGS:
+                yield key, value
+            else:
+                yield from _dotted(value, f"{key}.")
+        else:
+            yield key, value
+
+
+def _finish(layers: Layers, overrides: Overrides, ideal: bool) -> StationConfig:
+    if ideal:
+        layers = _idealised(layers)
+    _add_layer(layers, overrides or {}, Path())
+    config = StationConfig(layers)
+    for caution in cautions(config, [config.of_cavity(n) for n in range(config.count)]):
+        warnings.warn(caution, stacklevel=4)
+    return config
+
+
+def _idealised(layers: Layers) -> Layers:
+    kept = {key: given for key, given in layers.items() if not SETTINGS[key].imperfection}
+    plain = StationConfig(kept)
+    optimal_hz = [derived.optimal_detuning_hz(plain.of_cavity(n)) for n in range(plain.count)]
+    return kept | {"cavity.detuning_hz": [Given.of("cavity.detuning_hz", optimal_hz, True)]}

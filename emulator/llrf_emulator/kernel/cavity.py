@@ -1,0 +1,64 @@
+"""One cavity: its parts, and how they drive each other on the grid.
+
+Δω = static detuning + slow drift + Σ mechanical modes
+"""
+
+import math
+
+from llrf_emulator.config.setting import Values
+from llrf_emulator.kernel import drift, measurement, mechanics, modes, noise
+from llrf_emulator.kernel.compiler import inline
+from llrf_emulator.kernel.drift import Drift
+from llrf_emulator.kernel.environment import Environment
+from llrf_emulator.kernel.measurement import Measurement
+from llrf_emulator.kernel.mechanics import Mechanics
+from llrf_emulator.kernel.modes import Modes
+from llrf_emulator.kernel.signals import Grid, squared
+from llrf_emulator.kernel.structs import Struct
+from llrf_emulator.kernel.tuner_loop import DetuningMeter
+
+
+class Cavity(Struct):
+    modes: Modes
+    mechanics: Mechanics
+    drift: Drift
+    measurement: Measurement
+    meter: DetuningMeter
+    static_detuning_rad_per_s: float
+    alpha_squared_mv2_per_j: float
+    piezo_bias_v: float
+    piezo_amplitude_v: float
+
+
+def set_up(cavity: Cavity, grid: Grid, values: Values, seed: int, index: int) -> None:
+    modes.set_up(cavity.modes, values)
+    mechanics.set_up(cavity.mechanics, grid, values, noise.stream_key(seed, "vibration", index))
+    measurement.set_up(cavity.measurement, grid, seed, index)
+    cavity.drift.noise_key = noise.stream_key(seed, "microphonics", index)
+
+
+def configure(cavity: Cavity, grid: Grid, values: Values, total_share: float) -> None:
+    modes.configure(cavity.modes, values, total_share)
+    drift.configure(cavity.drift, grid, values)
+    measurement.configure(cavity.measurement, values)
+    cavity.static_detuning_rad_per_s = math.tau * values["cavity.detuning_hz"]
+    cavity.alpha_squared_mv2_per_j = values["cavity.alpha_mv_per_sqrt_j"] ** 2
+    cavity.piezo_bias_v = values["piezo.bias_v"]
+    cavity.piezo_amplitude_v = values["piezo.amplitude_v"]
+
+
+@inline
+def grid_step(cavity: Cavity, environment: Environment) -> None:
+    energy_j = squared(modes.field(cavity.modes))
+    cavity.drift.energy_sum_j += energy_j
+    cavity.drift.detuning_rad_per_s += cavity.drift.rise_rad_per_s
+    if cavity.mechanics.group_count:
+        pulse_v = cavity.piezo_amplitude_v * environment.piezo_sine + environment.piezo_v
+        voltage_squared_mv2 = cavity.alpha_squared_mv2_per_j * energy_j
+        mechanics.step(cavity.mechanics, voltage_squared_mv2, cavity.piezo_bias_v + pulse_v)
+
+
+@inline
+def detuning_rad_per_s(cavity: Cavity) -> float:
+    slow = cavity.static_detuning_rad_per_s + cavity.drift.detuning_rad_per_s
+    return slow + cavity.mechanics.detuning_rad_per_s

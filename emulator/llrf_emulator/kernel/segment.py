@@ -1,0 +1,143 @@
+"""What happens between two segments: timing events, the grid, the tick, and new coefficients."""
+
+import math
+
+from llrf_emulator.kernel import (
+    amplifier,
+    beam,
+    cavity,
+    controller,
+    drift,
+    environment,
+    measurement,
+    mechanics,
+    modes,
+    tuner_loop,
+)
+from llrf_emulator.kernel.compiler import inline, stage
+from llrf_emulator.kernel.recurrence import flush, settle
+from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK, squared
+from llrf_emulator.kernel.simd import LANES
+from llrf_emulator.kernel.state import State
+from llrf_emulator.kernel.timing import FLAT_TOP, handle_events
+
+_EMPTY_SQRT_J = 1e-9
+_NEGLIGIBLE = 1e-30
+
+
+@stage
+def start_segment(state: State, piezo_v: float) -> None:
+    sample, timing, grid = state.sample, state.timing, state.grid
+    state.last.last_lane = (sample - state.run.segment_start - 1) & (LANES - 1)
+    if state.last.last_lane != LANES - 1:
+        _settle(state, state.last.last_lane)
+    is_grid_point = sample == state.next_grid_point
+    if is_grid_point and state.grid_points % GRID_POINTS_PER_TICK == 0:
+        _tick(state, state.grid_points // GRID_POINTS_PER_TICK)
+    timing.events = 0
+    if sample >= timing.next_event:
+        handle_events(timing, sample)
+    if is_grid_point:
+        state.next_grid_point += grid.step_samples
+        state.grid_points += 1
+        environment.move_piezo(state.environment, timing, grid, sample)
+        state.environment.piezo_v += piezo_v
+        for index in range(state.cavity_count):
+            cavity.grid_step(state.cavities[index], state.environment)
+
+    state.run.segment_start = sample
+    state.segment_end = min(state.next_grid_point, timing.next_event)
+    state.has_noise = False
+    samples = state.segment_end - sample
+    beam.prepare(state.beam, timing, state.signals.beam, sample, samples)
+    controller.prepare(
+        state.controller,
+        state.beam,
+        timing,
+        grid,
+        state.last,
+        state.controller_is_selected,
+        sample,
+        samples,
+    )
+    if not state.is_idle:
+        prepare_plant(state)
+
+
+@stage
+def prepare_plant(state: State) -> None:
+    """The coefficients for this segment, which an idle station does without."""
+    start = state.run.segment_start
+    amplifier.prepare(state.amplifier, state.timing, start, state.segment_end - start)
+    for index in range(state.cavity_count):
+        each = state.cavities[index]
+        modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid.sample_s)
+        if each.measurement.is_stale:
+            measurement.recalibrate(each.measurement, each.modes)
+
+
+@stage
+def _settle(state: State, last_lane: int) -> None:
+    settle(state.amplifier.bandwidth, last_lane)
+    settle(state.controller.integrator, last_lane)
+    for index in range(state.controller.filter_count):
+        settle(state.controller.filters[index].recurrence, last_lane)
+    for index in range(state.cavity_count):
+        each = state.cavities[index].modes
+        for number in range(each.count):
+            settle(each.each[number].recurrence, last_lane)
+
+
+@stage
+def _tick(state: State, number: int) -> None:
+    shared, tick_s = state.environment, state.grid.tick_s
+    if number == 0:
+        environment.tick(shared, -1, 0.0)
+        for index in range(state.cavity_count):
+            slow = state.cavities[index].drift
+            slow.goal_hz = drift.present_hz(slow, shared)
+    if state.tuner_loop.is_on:
+        _steer_tuners(state)
+    environment.tick(shared, number, (number + 1) * tick_s)
+    for index in range(state.cavity_count):
+        each = state.cavities[index]
+        drift.tick(each.drift, shared, number)
+        mechanics.tick(each.mechanics, number)
+        measurement.tick(each.measurement, tick_s)
+    if not state.is_idle:
+        _flush(state)
+
+
+@inline
+def _steer_tuners(state: State) -> None:
+    loop, last_lane = state.tuner_loop, state.last.last_lane
+    is_measuring = state.controller.is_driving and state.timing.gates & FLAT_TOP != 0
+    beam_a = state.beam.expected_a * beam.ramp(state.beam, state.timing, state.sample)
+    for index in range(state.cavity_count):
+        each = state.cavities[index]
+        meter = each.meter
+        if is_measuring and each.drift.tuner.hz_per_step:
+            probe = measurement.latest(each.measurement.probe, last_lane)
+            forward = measurement.latest(each.measurement.forward, last_lane)
+            beam_term = beam_a * each.modes.half_alpha
+            if state.beam.follows_field:
+                beam_term *= probe * (1 / math.sqrt(squared(probe) + 1e-300))
+            tuner_loop.observe(loop, meter, probe, forward, beam_term, state.grid.tick_s)
+        else:
+            meter.last_probe = 0j
+        if meter.ticks >= (loop.averaged_ticks if is_measuring else 1):
+            tuner_loop.steer(loop, meter, each.drift.tuner)
+
+
+@inline
+def _flush(state: State) -> None:
+    is_undriven = state.last.drive == 0 and state.last_beam_a == 0
+    floor = _EMPTY_SQRT_J if is_undriven else _NEGLIGIBLE
+    is_empty = flush(state.amplifier.bandwidth, floor) or not state.amplifier.has_bandwidth
+    for index in range(state.controller.filter_count):
+        flush(state.controller.filters[index].recurrence, _NEGLIGIBLE)
+    for index in range(state.cavity_count):
+        each = state.cavities[index].modes
+        for number in range(each.count):
+            is_empty &= flush(each.each[number].recurrence, floor)
+    state.is_idle = is_undriven and is_empty and not state.controller.is_driving

@@ -1,0 +1,70 @@
+"""The run that the stages work on, and the tiles that they hand to each other."""
+
+from llrf_emulator.kernel.compiler import inline
+from llrf_emulator.kernel.simd import LANES, Phasors
+from llrf_emulator.kernel.structs import Pointer, Struct, doubles, tiles
+
+GRID_POINTS_PER_TICK = 32
+_LONGEST_GRID_S = 2e-6
+_LONGEST_GRID_SAMPLES = 256
+
+
+class Grid(Struct):
+    sample_s: float
+    step_s: float
+    tick_s: float
+    step_samples: int
+
+
+class Run(Struct):
+    segment_start: int  # absolute; the rest count from it
+    begin: int
+    stop: int
+    first_tile: int
+    end_tile: int
+
+
+class Signals(Struct):
+    drive: Pointer[Phasors]  # √W into the amplifier
+    forward: Pointer[Phasors]  # √W out of it
+    beam: Pointer[Phasors]  # A
+    vector_sum: Pointer[Phasors]  # √J
+    # Of the cavity in hand, all in √J:
+    field: Pointer[Phasors]
+    at_probe: Pointer[Phasors]
+    at_coupler: Pointer[Phasors]
+
+
+def set_up(grid: Grid, signals: Signals, sample_rate_hz: float) -> None:
+    fitting = int(_LONGEST_GRID_S * sample_rate_hz + 1e-9)
+    # An even number of tiles, so that the usual loop delay of 1 µs takes a segment in two runs.
+    multiple = 2 * LANES if fitting >= 2 * LANES else LANES if fitting >= LANES else 1
+    grid.step_samples = max(1, min(fitting // multiple * multiple, _LONGEST_GRID_SAMPLES))
+    grid.sample_s = 1 / sample_rate_hz
+    grid.step_s = grid.step_samples / sample_rate_hz
+    grid.tick_s = GRID_POINTS_PER_TICK * grid.step_s
+    for name in Signals.fields:
+        setattr(signals, name, tiles(Phasors, grid.step_samples))
+
+
+@inline
+def is_whole(run: Run, tile: int) -> bool:
+    return (tile + 1) * LANES <= run.stop
+
+
+@inline
+def peek(signal: Pointer[Phasors], offset: int) -> complex:
+    at = offset + (offset & -LANES)
+    return complex(doubles(signal)[at], doubles(signal)[at + LANES])
+
+
+@inline
+def poke(signal: Pointer[Phasors], offset: int, value: complex) -> None:
+    at = offset + (offset & -LANES)
+    doubles(signal)[at] = value.real
+    doubles(signal)[at + LANES] = value.imag
+
+
+@inline
+def squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag

@@ -1,0 +1,91 @@
+"""The state in which a station starts: cold, or at its operating point."""
+
+import math
+
+import numpy as np
+
+from llrf_emulator.config import derived
+from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.kernel import mechanics, tuner
+from llrf_emulator.kernel.cavity import Cavity
+from llrf_emulator.kernel.state import State
+
+
+def start_cold(state: State) -> None:
+    state.is_idle = True
+    for index in range(state.cavity_count):
+        cavity = state.cavities[index]
+        tuner.place(cavity.drift.tuner, 0)
+        cavity.drift.temperature_k = cavity.drift.water_k
+        mechanics.rest_at(cavity.mechanics, 0, cavity.piezo_bias_v)
+
+
+def start_operating(state: State, config: StationConfig) -> None:
+    """The steady state in which the vector sum is at the setpoint, and the drive that holds it."""
+    start_cold(state)
+    model = state.controller.feedforward
+    cavities = [state.cavities[index] for index in range(state.cavity_count)]
+    is_beam_due = config["beam.mode"] == "cw" or (
+        config["beam.mode"] == "pulsed" and not config["beam.delay_s"]
+    )
+    has_beam = is_beam_due and config["beam.enable"] and not config["beam.ramp_s"]
+    beam_a = state.beam.expected_a * has_beam * (model.direction if state.beam.follows_field else 1)
+
+    # Each mode's amplitude is linear in the forward wave: by_forward·F + by_beam.
+    by_forward, by_beam = [], []
+    for index, cavity in enumerate(cavities):
+        detuning_rad_per_s = _load(cavity, state, config, abs(model.target))
+        shape = derived.cavity(config.of_cavity(index))
+        shift = 1j * (detuning_rad_per_s - shape.detuning_rad_per_s)
+        poles = np.array([shape.pole_per_s(mode) + shift for mode in shape.modes()])
+        weights = np.array([mode.coupler_weight for mode in shape.modes()])
+        by_forward.append(-weights * shape.coupling_sqrt_per_s * cavity.modes.share / poles)
+        by_beam.append(np.eye(len(poles))[0] * -cavity.modes.half_alpha * beam_a / poles)
+
+    def vector_sum(amplitudes: list[np.ndarray]) -> complex:
+        probes = [
+            cavity.measurement.probe.cable * cavity.modes.each[n].probe_weight * amplitude
+            for cavity, modes in zip(cavities, amplitudes, strict=True)
+            for n, amplitude in enumerate(modes)
+        ]
+        return complex(sum(probes) / len(cavities))
+
+    forward = (model.target - vector_sum(by_beam)) / vector_sum(by_forward)
+    for cavity, driven, induced in zip(cavities, by_forward, by_beam, strict=True):
+        for number, amplitude in enumerate(driven * forward + induced):
+            recurrence = cavity.modes.each[number].recurrence
+            recurrence.committed = recurrence.latest = amplitude
+    state.amplifier.bandwidth.committed = state.amplifier.bandwidth.latest = forward
+    state.last.drive = _drive_for(forward, config) / state.amplifier.gain
+    state.last.vector_sum = model.target
+    state.is_idle = False
+
+
+def _load(cavity: Cavity, state: State, config: StationConfig, field_sqrt_j: float) -> float:
+    """Let the field bend and warm the cavity, tune it if the loop would, and return its Δω."""
+    drift = cavity.drift
+    duty = config["timing.flat_top_s"] * config["timing.repetition_rate_hz"]
+    drift.temperature_k += (
+        drift.rise_k_per_j * field_sqrt_j**2 * (duty if state.timing.is_pulsed else 1)
+    )
+    voltage_mv = math.sqrt(cavity.alpha_squared_mv2_per_j) * field_sqrt_j
+    untuned_rad_per_s = (
+        cavity.static_detuning_rad_per_s
+        + mechanics.rest_at(cavity.mechanics, voltage_mv, cavity.piezo_bias_v)
+        + math.tau * drift.hz_per_k * drift.temperature_k
+        + math.tau * drift.hz_per_mbar * state.environment.helium_offset_mbar
+    )
+    rad_per_s_per_step = math.tau * drift.tuner.hz_per_step
+    if state.tuner_loop.is_on and rad_per_s_per_step:
+        steps = (state.tuner_loop.target_rad_per_s - untuned_rad_per_s) / rad_per_s_per_step
+        tuner.place(drift.tuner, steps - drift.tuner.target_steps)
+    return untuned_rad_per_s + rad_per_s_per_step * drift.tuner.linkage_steps
+
+
+def _drive_for(forward: complex, config: StationConfig) -> complex:
+    if config["amplifier.kind"] == "linear" or not forward:
+        return forward
+    curve = derived.amplifier_curve(config)
+    drives = np.linspace(0, derived.saturating_drive_sqrt_w(config), 20_001)
+    drive = np.interp(abs(forward), np.maximum.accumulate(np.abs(curve(drives))), drives)
+    return complex(drive * np.exp(1j * (np.angle(forward) - np.angle(curve(np.array(drive))))))

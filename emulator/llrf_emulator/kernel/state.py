@@ -1,0 +1,60 @@
+"""Everything that the compiled loop reads and writes, as one struct."""
+
+from llrf_emulator.kernel.amplifier import Amplifier
+from llrf_emulator.kernel.beam import Beam
+from llrf_emulator.kernel.cavity import Cavity
+from llrf_emulator.kernel.controller import Controller, Handover
+from llrf_emulator.kernel.environment import Environment
+from llrf_emulator.kernel.measurement import Destination
+from llrf_emulator.kernel.signals import Grid, Run, Signals
+from llrf_emulator.kernel.structs import Pointer, Struct
+from llrf_emulator.kernel.timing import Timing
+from llrf_emulator.kernel.tuner_loop import TunerLoop
+
+
+class Request(Struct):
+    """One call of the loop. Each input that is given has a value for every sample."""
+
+    samples: int
+    has_drive: bool
+    drive_sqrt_w: Pointer[complex]
+    has_beam: bool
+    beam_a: Pointer[complex]
+    has_piezo: bool
+    piezo_v: Pointer[float]
+    first_position: int  # in the destination
+
+
+class State(Struct):
+    grid: Grid
+    timing: Timing
+    beam: Beam
+    amplifier: Amplifier
+    environment: Environment
+    controller: Controller
+    tuner_loop: TunerLoop
+    cavities: Pointer[Cavity]
+    cavity_count: int
+    is_internal: bool  # the built-in controller drives, unless a request brings its own
+    held_drive_sqrt_w: complex  # or else this does
+    held_piezo_v: float
+
+    request: Request
+    destination: Destination
+    signals: Signals
+    run: Run
+    last: Handover
+    last_beam_a: complex
+
+    sample: int  # the next to be computed
+    segment_end: int
+    next_grid_point: int
+    grid_points: int
+    # What the segment was prepared for. A change of either starts a new one.
+    controller_is_selected: bool
+    beam_is_given: bool
+    has_noise: bool  # for this segment
+    is_idle: bool  # all fields are zero, and have been since before this segment
+
+
+state_at = State.caster()

@@ -1,0 +1,42 @@
+"""The built-in controller's filters and default gains."""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+# The delay then takes 11° of phase at the crossover, and leaves a gain margin of 17 dB.
+_DELAY_PHASE_AT_CROSSOVER_RAD = 0.2
+# With next to no delay, more gain than this only turns noise into drive.
+_HIGHEST_CROSSOVER_RAD_PER_S = math.tau * 50e3
+
+
+@dataclass(frozen=True)
+class Section:
+    """A first-order filter: s[k] = pole·s[k−1] + gain·x[k], and y[k] = direct·x[k] + s[k]."""
+
+    pole: complex
+    gain: complex
+    direct: complex
+
+
+def low_pass(corner_hz: float, sample_rate_hz: float) -> Section:
+    pole = math.exp(-math.tau * corner_hz / sample_rate_hz)
+    return Section(pole, 1 - pole, 0)
+
+
+def notch(offset_hz: float, half_width_hz: float, sample_rate_hz: float) -> Section:
+    """A zero on one side of the carrier, scaled so that the carrier passes unchanged."""
+    zero = cmath.exp(1j * math.tau * offset_hz / sample_rate_hz)
+    radius = math.exp(-math.tau * half_width_hz / sample_rate_hz)
+    scale = (1 - radius * zero) / (1 - zero)
+    return Section(radius * zero, scale * (1 - 1 / radius), scale / radius)
+
+
+def default_kp(gamma_per_s: float, lag_s: float) -> float:
+    """The normalised proportional gain for a loop whose delay and filters lag by `lag_s`."""
+    return min(_DELAY_PHASE_AT_CROSSOVER_RAD / lag_s, _HIGHEST_CROSSOVER_RAD_PER_S) / gamma_per_s
+
+
+def default_ki_per_s(gamma_per_s: float, kp: float) -> float:
+    """The PI's zero is at a quarter of the crossover, or cancels the pole of a wider cavity."""
+    return kp * gamma_per_s * max(kp / 4, 1)
