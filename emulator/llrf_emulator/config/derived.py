@@ -133,11 +133,13 @@ def filter_sections(values: Values) -> list[control.Section]:
     rate_hz = values["sample_rate_hz"]
     sections = []
     if values["controller.notch"]:
-        width_hz = values["controller.notch_width_hz"]
+        half_width_hz = min(values["controller.notch_width_hz"] / 2, rate_hz / 2)
+        # Sampling may fold a mode onto the carrier, which must pass, or onto another's notch.
+        taken_hz = [0.0]
         for offset_hz in values["cavity.passband_offsets_hz"]:
-            # A mode that sampling folds onto the carrier cannot be notched without the carrier.
-            if abs(math.remainder(offset_hz, rate_hz)) > width_hz / 2:
-                sections.append(control.notch(offset_hz, min(width_hz / 2, rate_hz), rate_hz))
+            if all(abs(math.remainder(offset_hz - hz, rate_hz)) > half_width_hz for hz in taken_hz):
+                sections.append(control.notch(offset_hz, half_width_hz, rate_hz))
+                taken_hz.append(offset_hz)
     if values["controller.filter_hz"]:
         sections.append(control.low_pass(values["controller.filter_hz"], rate_hz))
     return sections

@@ -105,6 +105,10 @@ class StationConfig:
             self._means[key] = _mean(value) if SETTINGS[key].per_cavity else value
         return self._means[key]
 
+    def is_used(self, key: str) -> bool:
+        """Whether the setting is other than zero or empty, for any cavity."""
+        return any(self.stored(key)) if SETTINGS[key].per_cavity else bool(self.stored(key))
+
     def of_cavity(self, index: int) -> Values:
         return _CavityValues(self, index)
 

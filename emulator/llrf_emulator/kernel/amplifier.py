@@ -3,7 +3,7 @@
 x = gain · drive;   y = modulator · x · G(|x|²);   forward = y through a first-order low-pass
 
 G is a table, so that a user's curve costs the same as a built-in one. The modulator's droop and
-ripple are held for a segment.
+ripple are held for a segment. A perfect amplifier passes outside drive in double precision.
 """
 
 import cmath
@@ -13,12 +13,25 @@ import numpy as np
 
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.kernel.compiler import inline, stage
-from llrf_emulator.kernel.recurrence import Recurrence, advance, powers_of
+from llrf_emulator.kernel import sections
+from llrf_emulator.kernel.compiler import inline
+from llrf_emulator.kernel.memory import look_up
+from llrf_emulator.kernel.sections import Section
 from llrf_emulator.kernel.signals import Grid, Run, Signals, is_whole
-from llrf_emulator.kernel.simd import any_above, interpolate, maximum, minimum, power, real, sqrt
+from llrf_emulator.kernel.simd import (
+    any_above,
+    fma,
+    maximum,
+    minimum,
+    singles,
+    sqrt,
+    to_phasors,
+    to_singles,
+)
+from llrf_emulator.kernel.singles import Factor, assign, power, product, times
 from llrf_emulator.kernel.structs import Pointer, Struct, aligned
 from llrf_emulator.kernel.timing import RF_PERMIT, Timing
+from llrf_emulator.kernel.vector_types import Singles
 from llrf_emulator.physics.control import low_pass
 
 _TABLE_STEPS = 8192
@@ -27,13 +40,14 @@ _TABLE_OVERDRIVE = 3.0
 
 
 class Amplifier(Struct):
-    bandwidth: Recurrence
+    bandwidth: Section
+    bandwidth_direct: Singles
+    steps_per_w: Singles  # of the table, for the drive ahead of the gain
+    segment_factor: Factor  # gain and modulator
     has_bandwidth: bool
-    bandwidth_gain: float
     gain: complex
     saturates: bool
-    table: Pointer[complex]
-    steps_per_w: float
+    table: Pointer[np.complex64]
     has_modulator: bool
     droop_per_sample: float
     ripple: float
@@ -41,26 +55,25 @@ class Amplifier(Struct):
     pushing_rad: float
 
     segment_gain: complex
-    modulator: complex
 
 
 def set_up(amplifier: Amplifier) -> None:
-    amplifier.table = aligned(2 * (_TABLE_STEPS + 1), complex)
+    amplifier.table = aligned(2 * (_TABLE_STEPS + 1), np.complex64)
 
 
 def configure(amplifier: Amplifier, grid: Grid, config: StationConfig) -> None:
     amplifier.gain = derived.phasor(config["amplifier.gain_db"], config["amplifier.phase_deg"])
     amplifier.has_bandwidth = config["amplifier.bandwidth_hz"] > 0
-    section = low_pass(config["amplifier.bandwidth_hz"], config["sample_rate_hz"])
-    amplifier.bandwidth.powers = powers_of(section.pole)
-    amplifier.bandwidth_gain = section.gain.real
+    if amplifier.has_bandwidth:
+        section = low_pass(config["amplifier.bandwidth_hz"], config["sample_rate_hz"])
+        sections.design(amplifier.bandwidth, section.pole, section.gain)
+        amplifier.bandwidth_direct = section.direct * (1 + 1j)
     amplifier.droop_per_sample = 10 * config["amplifier.droop_percent_per_ms"] * grid.sample_s
     amplifier.ripple = config["amplifier.ripple_percent"] / 100
     ripple_rad_per_s = math.tau * config["amplifier.ripple_frequency_hz"]
     amplifier.ripple_rad_per_sample = ripple_rad_per_s * grid.sample_s
     amplifier.pushing_rad = 100 * math.radians(config["amplifier.pushing_deg_per_percent"])
     amplifier.has_modulator = bool(amplifier.droop_per_sample or amplifier.ripple)
-    amplifier.modulator = 1
     amplifier.saturates = config["amplifier.kind"] != "linear"
     if amplifier.saturates:
         _tabulate(amplifier, config)
@@ -76,35 +89,48 @@ def _tabulate(amplifier: Amplifier, config: StationConfig) -> None:
     gains = derived.amplifier_curve(config)(drives) / drives
     amplifier.table[0::2] = gains
     amplifier.table[1::2] = np.diff(gains, append=gains[-1])
-    amplifier.steps_per_w = _TABLE_STEPS / largest**2
+    amplifier.steps_per_w = _TABLE_STEPS * abs(amplifier.gain / largest) ** 2 * (1 + 1j)
 
 
 @inline
 def prepare(amplifier: Amplifier, timing: Timing, start: int, samples: int) -> None:
-    amplifier.segment_gain = amplifier.gain if timing.gates & RF_PERMIT else 0j
+    gain = amplifier.gain if timing.gates & RF_PERMIT else 0j
     if amplifier.has_modulator:
         middle = start + 0.5 * (samples - 1)
         change = amplifier.ripple * math.sin(amplifier.ripple_rad_per_sample * middle)
         if timing.is_pulsed:
             pulse_samples = timing.fill_samples + timing.flat_top_samples
             change -= amplifier.droop_per_sample * min(middle - timing.pulse_start, pulse_samples)
-        amplifier.modulator = cmath.rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
+        gain *= cmath.rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
+    amplifier.segment_gain = gain
+    assign(amplifier.segment_factor, singles(gain))
 
 
-@stage
-def amplify(amplifier: Amplifier, signals: Signals, run: Run) -> None:
+@inline
+def amplify(amplifier: Amplifier, signals: Signals, run: Run, is_from_outside: bool) -> None:
+    drive, forward, exact_forward = signals.drive, signals.forward, signals.exact_forward
+    if is_from_outside:
+        if not (amplifier.saturates or amplifier.has_bandwidth):
+            for tile in range(run.first_tile, run.end_tile):
+                exact_forward[tile] = signals.exact_drive[tile] * amplifier.segment_gain
+                forward[tile] = to_singles(exact_forward[tile])
+            return
+        for tile in range(run.first_tile, run.end_tile):
+            drive[tile] = to_singles(signals.exact_drive[tile])
     for tile in range(run.first_tile, run.end_tile):
-        wave = signals.drive[tile] * amplifier.segment_gain
+        wave = times(amplifier.segment_factor, drive[tile])
         if amplifier.saturates:
-            position = power(wave) * amplifier.steps_per_w
+            position = power(drive[tile]) * amplifier.steps_per_w
             if any_above(position, _TABLE_STEPS):
                 wave = wave * sqrt(_TABLE_STEPS / maximum(position, _TABLE_STEPS))
-                position = minimum(position, _TABLE_STEPS)
-            wave = wave * interpolate(amplifier.table, position)
-        if amplifier.has_modulator:
-            wave = wave * amplifier.modulator
+            # Also keeps whatever lies in the lanes beyond the run inside the table.
+            gain, rise, part = look_up(amplifier.table, minimum(position, _TABLE_STEPS))
+            wave = product(fma(rise, part, gain), wave)
+        forward[tile] = wave
+    for tile in range(run.first_tile, run.end_tile):
+        wave = forward[tile]
         if amplifier.has_bandwidth:
-            bandwidth = amplifier.bandwidth
-            wave = wave * amplifier.bandwidth_gain
-            wave = advance(bandwidth, real(bandwidth.powers), wave, is_whole(run, tile))
-        signals.forward[tile] = wave
+            past = sections.advance(amplifier.bandwidth, wave, is_whole(run, tile))
+            wave = fma(wave, amplifier.bandwidth_direct, past)
+            forward[tile] = wave
+        exact_forward[tile] = to_phasors(wave)

@@ -14,9 +14,10 @@ from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel import noise
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.signals import poke
-from llrf_emulator.kernel.simd import LANES, Phasors, spread
+from llrf_emulator.kernel.simd import spread
 from llrf_emulator.kernel.structs import Pointer, Struct
 from llrf_emulator.kernel.timing import BEAM_GATE, Timing
+from llrf_emulator.kernel.vector_types import LANES, Phasors
 
 
 class Beam(Struct):

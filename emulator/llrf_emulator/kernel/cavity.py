@@ -33,7 +33,7 @@ class Cavity(Struct):
 def set_up(cavity: Cavity, grid: Grid, values: Values, seed: int, index: int) -> None:
     modes.set_up(cavity.modes, values)
     mechanics.set_up(cavity.mechanics, grid, values, noise.stream_key(seed, "vibration", index))
-    measurement.set_up(cavity.measurement, grid, seed, index)
+    measurement.set_up(cavity.measurement, seed, index)
     cavity.drift.noise_key = noise.stream_key(seed, "microphonics", index)
 
 
@@ -49,7 +49,7 @@ def configure(cavity: Cavity, grid: Grid, values: Values, total_share: float) ->
 
 @inline
 def grid_step(cavity: Cavity, environment: Environment) -> None:
-    energy_j = squared(modes.field(cavity.modes))
+    energy_j = squared(cavity.modes.field)
     cavity.drift.energy_sum_j += energy_j
     cavity.drift.detuning_rad_per_s += cavity.drift.rise_rad_per_s
     if cavity.mechanics.group_count:

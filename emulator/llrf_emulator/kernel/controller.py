@@ -4,7 +4,8 @@
     drive[k + D] = limit(feed-forward[k + D] + u[k])
 
 The self-excited loop works on the errors of amplitude and of phase instead, and turns the whole
-drive to the phase of the field. The integrator is checked for wind-up at each segment.
+drive to the phase of the field. This file has what happens between segments: taking over, and the
+check of the integrator for wind-up. `control_law` has what happens to each sample.
 """
 
 import math
@@ -14,35 +15,17 @@ import numpy as np
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.kernel import feedforward, learning
+from llrf_emulator.kernel import feedforward, learning, sections
 from llrf_emulator.kernel.beam import Beam
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.feedforward import Feedforward
-from llrf_emulator.kernel.recurrence import Recurrence, advance, powers_of, restart, state
-from llrf_emulator.kernel.signals import Grid, Run, Signals, is_whole, squared
-from llrf_emulator.kernel.simd import (
-    LANES,
-    Phasors,
-    any_above,
-    conjugate,
-    delayed,
-    fma,
-    imag,
-    lane,
-    lane_numbers,
-    load_reals,
-    maximum,
-    minimum,
-    phasors,
-    power,
-    real,
-    spread,
-    sqrt,
-    store,
-    where_above,
-)
+from llrf_emulator.kernel.sections import Section
+from llrf_emulator.kernel.signals import LONGEST_SEGMENT_SAMPLES, Grid, squared
+from llrf_emulator.kernel.singles import Factor, Ramp, aim, load, sample
 from llrf_emulator.kernel.structs import Pointer, Struct
 from llrf_emulator.kernel.timing import PULSE_START, RF_GATE, RF_PERMIT, Timing
+from llrf_emulator.kernel.vector_types import LANES, Singles
+from llrf_emulator.physics.control import in_parallel
 
 _MODES = SETTINGS["controller.mode"].choices
 PI, SEL, SELA, SELAP = (_MODES.index(mode) for mode in ("PI", "SEL", "SELA", "SELAP"))
@@ -51,17 +34,20 @@ _LOCKING_ENERGY = 0.98**2
 _LINE_SPARE_SAMPLES = 1024
 
 
-class Filter(Struct):
-    recurrence: Recurrence
-    gain: complex
-    direct: complex
-
-
 class Controller(Struct):
     feedforward: Feedforward
-    integrator: Recurrence
-    unlimited: Phasors  # the last tile of drive, ahead of the limit
-    filters: Pointer[Filter]
+    setpoint: Ramp
+    # The self-excited loop has these in the frame of the setpoint, where it is real.
+    wanted: Ramp
+    drive: Ramp
+    filter_direct: Factor
+    output_factor: Factor
+    proportional: Singles  # kp in every lane
+    integrating: Singles  # likewise ki
+    limit_w: Singles
+    sums: Singles  # what the last tile added to the integral, if it was not whole
+    unlimited: Singles  # the last tile of drive, ahead of the limit
+    filters: Pointer[Section]
     filter_count: int
     mode: int
     is_closed: bool
@@ -71,8 +57,7 @@ class Controller(Struct):
     calibration: complex
     delay_samples: int
     # Answers wait here for the loop delay. It slides back when it is full, and never wraps.
-    line_real: Pointer[float]
-    line_imag: Pointer[float]
+    line: Pointer[np.complex64]
     line_start: int
 
     is_driving: bool
@@ -80,6 +65,7 @@ class Controller(Struct):
     may_pulse: bool
     self_excites: bool
     locks_phase: bool
+    integral: complex
     integral_before: complex
 
 
@@ -87,26 +73,25 @@ def set_up(controller: Controller, grid: Grid, timing: Timing, config: StationCo
     feedforward.set_up(controller.feedforward, config)
     learning.set_up(controller.feedforward.learning, grid, timing)
     controller.delay_samples = derived.delay_samples(config)
-    length = 2 * (controller.delay_samples + grid.step_samples + LANES) + _LINE_SPARE_SAMPLES
-    controller.line_real, controller.line_imag = np.zeros(length), np.zeros(length)
-    controller.filters = Filter.several(len(config["cavity.passband_offsets_hz"]) + 1)
+    length = 2 * (controller.delay_samples + LONGEST_SEGMENT_SAMPLES + LANES) + _LINE_SPARE_SAMPLES
+    controller.line = np.zeros(length, np.complex64)
+    controller.filters = Section.several(len(config["cavity.passband_offsets_hz"]) + 1)
 
 
 def configure(controller: Controller, grid: Grid, config: StationConfig) -> None:
     model = controller.feedforward
     feedforward.configure(model, config)
     learning.configure(model.learning, config)
-    sections = derived.filter_sections(config)
+    direct, filters = in_parallel(derived.filter_sections(config))
     mode, is_closed = _MODES.index(config["controller.mode"]), config["controller.feedback"]
     if (mode, is_closed) != (controller.mode, controller.is_closed):
         controller.must_restart = True
-    for index, section in enumerate(sections):
-        kept = controller.filters[index]
-        kept.recurrence.powers = powers_of(section.pole)
-        kept.gain, kept.direct = section.gain, section.direct
-        if len(sections) != controller.filter_count:
-            kept.recurrence.committed = kept.recurrence.latest = 0
-    controller.filter_count = len(sections)
+    for index, section in enumerate(filters):
+        sections.design(controller.filters[index], section.pole, section.gain)
+        if len(filters) != controller.filter_count:
+            controller.filters[index].state = 0
+    controller.filter_count = len(filters)
+    load(controller.filter_direct, direct)
     controller.mode, controller.is_closed = mode, is_closed
     controller.self_excites = is_closed and mode != PI
     drive_per_field = model.damping_per_s.real * model.drive_per_rate
@@ -115,6 +100,10 @@ def configure(controller: Controller, grid: Grid, config: StationConfig) -> None
     controller.limit_sqrt_w = config["controller.drive_limit_sqrt_w"]
     gain_db, phase_deg = config["controller.output_gain_db"], config["controller.output_phase_deg"]
     controller.calibration = derived.phasor(gain_db, phase_deg)
+    load(controller.output_factor, controller.calibration)
+    controller.proportional = controller.kp * (1 + 1j)
+    controller.integrating = controller.ki * (1 + 1j)
+    controller.limit_w = max(controller.limit_sqrt_w**2, 1e-30) * (1 + 1j)
 
 
 class Handover(Struct):
@@ -156,19 +145,41 @@ def prepare(
     if is_starting:
         _take_over(controller, timing, last, start)
     elif controller.is_closed:
-        _unwind(controller, lane(controller.unlimited, last.last_lane))
-    controller.integral_before = state(controller.integrator)
+        _unwind(controller, sample(controller.unlimited, last.last_lane))
+    controller.integral_before = controller.integral
+    _aim_ramps(controller, samples)
 
     waiting = start - controller.line_start
     if waiting > controller.delay_samples + _LINE_SPARE_SAMPLES:
         for offset in range(controller.delay_samples):
-            controller.line_real[offset] = controller.line_real[waiting + offset]
-            controller.line_imag[offset] = controller.line_imag[waiting + offset]
+            controller.line[offset] = controller.line[waiting + offset]
         controller.line_start, waiting = start, 0
     if model.learning.gain:
-        asked = model.drive + complex(controller.line_real[waiting], controller.line_imag[waiting])
+        asked = model.drive + complex(controller.line[waiting])
         given = asked * min(1.0, controller.limit_sqrt_w / math.sqrt(squared(asked) + 1e-300))
         learning.note(model.learning, start - model.fill_start, given - model.drive)
+
+
+@inline
+def _aim_ramps(controller: Controller, samples: int) -> None:
+    model = controller.feedforward
+    aim(controller.setpoint, model.setpoint, model.setpoint_rise)
+    if not controller.self_excites:
+        aim(controller.drive, model.drive, model.drive_rise)
+        return
+    first = math.sqrt(squared(model.setpoint))
+    last = math.sqrt(squared(model.setpoint + model.setpoint_rise * samples))
+    aim(controller.wanted, complex(first, 0), complex((last - first) / samples, 0))
+    back = model.direction.conjugate()
+    aim(controller.drive, model.drive * back, model.drive_rise * back)
+
+
+@inline
+def settle(controller: Controller, last_lane: int) -> None:
+    if controller.is_driving and controller.is_closed:
+        controller.integral += sample(controller.sums, last_lane)
+        for index in range(controller.filter_count):
+            sections.settle(controller.filters[index], last_lane)
 
 
 @stage
@@ -189,12 +200,12 @@ def _take_over(controller: Controller, timing: Timing, last: Handover, start: in
             field = last.vector_sum * (1 / max(abs(last.vector_sum), 1e-150))
             waiting = found
             integral = found * field.conjugate() - model.drive * model.direction.conjugate()
-    restart(controller.integrator, integral)
+    controller.integral = integral
     for index in range(controller.filter_count):
-        restart(controller.filters[index].recurrence, 0j)
+        controller.filters[index].state = 0j
     controller.line_start = start
     for offset in range(controller.delay_samples):
-        controller.line_real[offset], controller.line_imag[offset] = waiting.real, waiting.imag
+        controller.line[offset] = waiting
 
 
 @inline
@@ -204,84 +215,11 @@ def _unwind(controller: Controller, asked: complex) -> None:
     if squared(asked) <= limit_w:
         return
     before = controller.integral_before
-    added = state(controller.integrator) - before
+    added = controller.integral - before
     if controller.self_excites:
         keeps_real = asked.real**2 <= limit_w or added.real * asked.real < 0
         keeps_imag = added.imag * asked.imag < 0
         added = complex(added.real if keeps_real else 0.0, added.imag if keeps_imag else 0.0)
     elif (added * asked.conjugate()).real > 0:
         added = 0j
-    restart(controller.integrator, before + added)
-
-
-@stage
-def drive(controller: Controller, signals: Signals, run: Run) -> None:
-    model, limit_w = controller.feedforward, controller.limit_sqrt_w**2
-    for tile in range(run.first_tile, run.end_tile):
-        at = run.segment_start - controller.line_start + tile * LANES
-        wave = phasors(load_reals(controller.line_real, at), load_reals(controller.line_imag, at))
-        if not controller.self_excites:
-            wave = wave + fma(lane_numbers() + tile * LANES, model.drive_rise, model.drive)
-            controller.unlimited = wave
-            if any_above(power(wave), limit_w):
-                wave = wave * sqrt((limit_w + 1e-300) / maximum(power(wave), limit_w + 1e-300))
-        signals.drive[tile] = wave * controller.calibration
-
-
-@stage
-def answer(controller: Controller, signals: Signals, run: Run) -> None:
-    model = controller.feedforward
-    for tile in range(run.first_tile, run.end_tile):
-        whole, offsets = is_whole(run, tile), lane_numbers() + tile * LANES
-        setpoint = fma(offsets, model.setpoint_rise, model.setpoint)
-        error = setpoint - signals.vector_sum[tile]
-        for index in range(controller.filter_count):
-            section = controller.filters[index]
-            recurrence = section.recurrence
-            filtered = advance(recurrence, recurrence.powers, error * section.gain, whole)
-            error = fma(error, section.direct, filtered)
-        if controller.self_excites:
-            wave = _self_excite(controller, setpoint, error, offsets, whole)
-        else:
-            wave = _proportional_integral(controller, error, whole)
-        at = run.segment_start - controller.line_start + controller.delay_samples + tile * LANES
-        store(controller.line_real, at, real(wave), 0, LANES)
-        store(controller.line_imag, at, imag(wave), 0, LANES)
-
-
-@inline
-def _proportional_integral(controller: Controller, error: Phasors, whole: bool) -> Phasors:
-    nothing, integrator = spread(0j), controller.integrator
-    sums = error + delayed(error, nothing, 1)
-    sums = sums + delayed(sums, nothing, 2)
-    integral = fma(sums + delayed(sums, nothing, 4), controller.ki, state(integrator))
-    integrator.latest = integral
-    if whole:
-        integrator.committed = integral
-    return fma(error, controller.kp, integral)
-
-
-@inline
-def _self_excite(
-    controller: Controller, setpoint: Phasors, error: Phasors, offsets: Phasors, whole: bool
-) -> Phasors:
-    model, limit = controller.feedforward, controller.limit_sqrt_w
-    # The tiny term gives an empty cavity a phase to start from.
-    field = fma(spread(model.direction), 1e-100, setpoint - error)
-    amplitude = sqrt(power(field))
-    direction = field * (1.0 / amplitude)
-    wanted = sqrt(power(setpoint))
-    phase_error = imag(setpoint * conjugate(direction)) * (1.0 if controller.locks_phase else 0.0)
-    error = phasors(wanted - amplitude, phase_error)
-    asked = fma(offsets, model.drive_rise, model.drive) * model.direction.conjugate()
-    if controller.mode != SEL:
-        asked = asked + _proportional_integral(controller, error, whole)
-    asked = phasors(real(asked), imag(asked) * (1.0 if controller.locks_phase else 0.0))
-    controller.unlimited = asked
-    if any_above(power(asked), limit * limit):
-        # Amplitude comes first, since losing it loses the Lorentz detuning and then the phase too.
-        along = maximum(minimum(real(asked), limit), -limit)
-        room = sqrt(maximum(limit * limit - along * along, 0.0))
-        clipped = phasors(along, maximum(minimum(imag(asked), room), 0.0 - room))
-        asked = where_above(power(asked), limit * limit, clipped, asked)
-    return asked * direction
+    controller.integral = before + added

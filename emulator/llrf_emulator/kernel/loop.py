@@ -2,14 +2,16 @@
 
 import math
 
-from llrf_emulator.kernel import amplifier, cavity, controller, measurement, modes
+from llrf_emulator.kernel import amplifier, cavity, control_law, foresight, measurement, modes
 from llrf_emulator.kernel.compiler import inline, stage
+from llrf_emulator.kernel.memory import load_phasors, store
 from llrf_emulator.kernel.segment import prepare_plant, start_segment
 from llrf_emulator.kernel.signals import Run, peek, poke
-from llrf_emulator.kernel.simd import LANES, Phasors, load_phasors, spread, store, to_singles
+from llrf_emulator.kernel.simd import singles, spread
 from llrf_emulator.kernel.state import State, state_at
-from llrf_emulator.kernel.structs import Pointer
+from llrf_emulator.kernel.structs import Pointer, samples_of
 from llrf_emulator.kernel.timing import BEAM_GATE, RF_PERMIT
+from llrf_emulator.kernel.vector_types import LANES, Phasors
 
 
 def advance(address: int) -> int:
@@ -26,11 +28,14 @@ def advance(address: int) -> int:
         if state.sample == state.segment_end:
             done = state.sample - first
             start_segment(state, request.piezo_v[done] if request.has_piezo else state.held_piezo_v)
+            if foresight.applies(state):
+                _draw_noise(state)
+                foresight.foresee(state)
         run.begin = state.sample - run.segment_start
         run.stop = min(state.segment_end, end) - run.segment_start
         is_answering = state.controller.is_driving and state.controller.is_closed
         reach = run.begin + state.controller.delay_samples
-        if is_answering and reach < run.stop:
+        if is_answering and reach < run.stop and not state.is_foreseen:
             # Whole tiles where the delay allows, since a part of one is computed twice.
             run.stop = reach & -LANES if reach & -LANES > run.begin else reach
         run.first_tile, run.end_tile = run.begin // LANES, (run.stop + LANES - 1) // LANES
@@ -43,8 +48,10 @@ def advance(address: int) -> int:
         if not state.is_idle or state.destination.is_wanted:
             _pass_through_plant(state)
         if is_answering:
-            controller.answer(state.controller, state.signals, run)
+            control_law.answer(state.controller, state.signals, run, state.digitiser.is_exact)
         state.sample = run.segment_start + run.stop
+        if not state.is_idle and state.sample == min(state.segment_end, end):
+            _note_last_sample(state)
     return 0
 
 
@@ -52,17 +59,18 @@ def advance(address: int) -> int:
 def _take_inputs(state: State, position: int) -> None:
     request, run, signals = state.request, state.run, state.signals
     if state.controller.is_driving:
-        controller.drive(state.controller, signals, run)
+        if not state.is_foreseen:
+            control_law.drive(state.controller, signals, run)
     elif request.has_drive:
-        _copy_in(signals.drive, request.drive_sqrt_w, position, run)
+        _copy_in(signals.exact_drive, request.drive_sqrt_w, position, run)
     else:
         # Earlier samples of a tile keep the drive that they had.
         held = 0j if state.controller_is_selected else state.held_drive_sqrt_w
         whole_from = (run.begin + LANES - 1) // LANES
         for offset in range(run.begin, min(whole_from * LANES, run.stop)):
-            poke(signals.drive, offset, held)
+            poke(signals.exact_drive, offset, held)
         for tile in range(whole_from, run.end_tile):
-            signals.drive[tile] = spread(held)
+            signals.exact_drive[tile] = spread(held)
     if request.has_beam:
         _copy_in(signals.beam, request.beam_a, position, run)
 
@@ -89,55 +97,80 @@ def _is_driven(state: State) -> bool:
         return True
     if request.has_drive or request.has_beam:
         for offset in range(state.run.begin, state.run.stop):
-            if (may_drive and peek(signals.drive, offset) != 0) or peek(signals.beam, offset) != 0:
+            if (may_drive and peek(signals.exact_drive, offset) != 0) or peek(
+                signals.beam, offset
+            ) != 0:
                 return True
     return False
 
 
-@stage
+@inline
+def _draw_noise(state: State) -> None:
+    if state.digitiser.has_noise and not state.has_noise:
+        state.has_noise, start = True, state.run.segment_start
+        for index in range(state.cavity_count):
+            measurement.draw_noise(
+                state.cavities[index].measurement, start, state.segment_end - start
+            )
+
+
+@inline
 def _pass_through_plant(state: State) -> None:
     run, signals, out = state.run, state.signals, state.destination
-    follows_field = state.beam.follows_field and not state.request.has_beam
+    is_from_outside = not state.controller.is_driving
+    follows_field = state.beam.follows_field and state.beam.is_on and not state.request.has_beam
+    _draw_noise(state)
     if state.is_idle:
         for tile in range(run.first_tile, run.end_tile):
-            signals.forward[tile] = signals.field[tile] = spread(0j)
-            signals.at_probe[tile] = signals.at_coupler[tile] = spread(0j)
+            signals.exact_forward[tile] = signals.field[tile] = spread(0j)
+            signals.forward[tile] = singles(0j)
     else:
-        amplifier.amplify(state.amplifier, signals, run)
+        amplifier.amplify(state.amplifier, signals, run, is_from_outside)
     for index in range(state.cavity_count):
         each = state.cavities[index]
-        if not state.has_noise:
-            samples = state.segment_end - run.segment_start
-            measurement.draw_noise(each.measurement, run.segment_start, samples)
         if not state.is_idle:
-            modes.respond(each.modes, signals, run, follows_field and state.beam.is_on)
-        measurement.measure(each.measurement, signals, run, out, index)
-        if out.is_wanted:
-            detuning_hz = spread(cavity.detuning_rad_per_s(each) * (1 / math.tau))
-            for tile in range(run.first_tile, run.end_tile):
-                at = out.position + index * out.capacity + tile * LANES
-                first, stop = run.begin - tile * LANES, run.stop - tile * LANES
-                store(out.detuning_hz, at, detuning_hz, first, stop)
-    state.has_noise = True
+            modes.respond(each.modes, signals, run, follows_field)
+        has_other_modes = each.modes.other_count > 0 and not state.is_idle
+        detuning_hz = cavity.detuning_rad_per_s(each) * (1 / math.tau)
+        measurement.measure(
+            each.measurement,
+            state.digitiser,
+            signals,
+            run,
+            out,
+            index,
+            has_other_modes,
+            detuning_hz,
+        )
     if state.cavity_count > 1:
         for tile in range(run.first_tile, run.end_tile):
             signals.vector_sum[tile] = signals.vector_sum[tile] * (1 / state.cavity_count)
-    if not state.is_idle:
-        is_permitted = state.timing.gates & RF_PERMIT != 0
-        state.last.drive = peek(signals.drive, run.stop - 1) if is_permitted else 0j
-        state.last.vector_sum = peek(signals.vector_sum, run.stop - 1)
-        state.last_beam_a = peek(signals.beam, run.stop - 1)
+            signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] * (
+                1 / state.cavity_count
+            )
     if out.is_wanted:
         _write_station_signals(state)
+
+
+@inline
+def _note_last_sample(state: State) -> None:
+    signals, offset = state.signals, state.run.stop - 1
+    drive = peek(signals.exact_drive, offset)
+    if state.controller.is_driving:
+        drive = complex(samples_of(signals.drive)[offset])
+    state.last.drive = drive if state.timing.gates & RF_PERMIT else 0j
+    state.last.vector_sum = complex(samples_of(signals.vector_sum)[offset])
+    state.last_beam_a = peek(signals.beam, offset)
 
 
 @inline
 def _write_station_signals(state: State) -> None:
     run, out = state.run, state.destination
     for tile in range(run.first_tile, run.end_tile):
-        words = to_singles(state.signals.vector_sum[tile]) + 0.0
         first, stop = run.begin - tile * LANES, run.stop - tile * LANES
-        store(out.vector_sum, out.position + tile * LANES, words, first, stop)
+        store(
+            out.vector_sum, out.position + tile * LANES, state.signals.vector_sum[tile], first, stop
+        )
     flags, gates, position = out.flags, state.timing.gates, out.position
     for offset in range(run.begin, run.stop):
         flags[position + offset] = gates

@@ -22,6 +22,7 @@ from llrf_emulator.kernel import (
     controller,
     environment,
     learning,
+    measurement,
     signals,
     start,
     timing,
@@ -33,6 +34,16 @@ from llrf_emulator.kernel.state import State
 NO_DRIVE = np.empty(0, np.complex128)
 NO_BUFFER = np.empty(0, np.uint8)
 _MOST_SCHEDULED = 100_000
+_DETUNING_SOURCES = (
+    "cavity.mechanical_modes",
+    "microphonics.lines",
+    "microphonics.recording",
+    "microphonics.noise_rms_hz",
+    "helium.sensitivity_hz_per_mbar",
+    "tuner.hz_per_step",
+    "thermal.resistance_k_per_kw",
+    "thermal.water_k",
+)
 
 
 class Machine:
@@ -88,7 +99,7 @@ class Machine:
         state, control = self.state, self.state.controller
         if not (control.is_driving and control.is_closed):
             return state.last.drive
-        model, integral = control.feedforward, control.integrator.latest[state.run.stop % 8 - 1]
+        model, integral = control.feedforward, control.integral
         if control.self_excites:
             if not control.locks_phase:
                 return state.last.drive
@@ -226,9 +237,13 @@ class Machine:
         if section in (None, "amplifier"):
             amplifier.configure(state.amplifier, grid, config)
         if section not in ("amplifier", "beam", "controller", "drive", "rf"):
+            measurement.configure_digitiser(state.digitiser, config)
             total_share = sum(config.stored("cavity.power_share"))
             for index in range(config.count) if only_cavity is None else [only_cavity]:
                 cavity.configure(state.cavities[index], grid, config.of_cavity(index), total_share)
+        state.needs_grid = state.amplifier.has_modulator or any(
+            config.is_used(key) for key in _DETUNING_SOURCES
+        )
         state.is_internal = config["controller.source"] == "Internal"
         if config["controller.source"] == "PV":
             direction = derived.phasor(0, config["drive.phase_deg"])

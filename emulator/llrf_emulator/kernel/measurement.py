@@ -3,7 +3,8 @@
     Rg = −Fg + √(2γ_ext) Σ R_n A_n
     forward = cable · (Fg + leak·Rg)     reverse = cable · (Rg + leak·Fg)     probe = cable · Σ ±R_n A_n
 
-White noise is added to each, and the ADC rounds and clips I and Q.
+White noise is added to each, and the ADC rounds and clips I and Q. With neither, the sums are in
+double precision, or a high gain would turn their rounding into drive.
 """
 
 import cmath
@@ -16,48 +17,67 @@ from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key, noi
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel import noise
 from llrf_emulator.kernel.compiler import inline, stage
+from llrf_emulator.kernel.memory import prefetch, store
 from llrf_emulator.kernel.modes import Modes
-from llrf_emulator.kernel.signals import Grid, Run, Signals
+from llrf_emulator.kernel.signals import LONGEST_SEGMENT_SAMPLES, Run, Signals
 from llrf_emulator.kernel.simd import (
-    LANES,
-    Phasors,
-    Singles,
     fma,
-    lane,
     maximum,
     minimum,
     rint,
-    store,
+    singles,
+    spread,
     to_phasors,
     to_singles,
 )
+from llrf_emulator.kernel.singles import Factor, assign, sample, times, times_plus
 from llrf_emulator.kernel.structs import Pointer, Struct, tiles
+from llrf_emulator.kernel.vector_types import LANES, Singles
 
 _NO_LEAK_DB = 200
 
 
+_PREFETCH_SAMPLES = 32
+
+
+class Converter(Struct):
+    """What one channel has alike in all cavities."""
+
+    noise_counts: Singles
+    lsb: Singles
+    counts_per_unit: float
+
+
+class Digitiser(Struct):
+    probe: Converter
+    forward: Converter
+    reverse: Converter
+    lowest_count: Singles
+    highest_count: Singles
+    has_adc: bool
+    has_noise: bool
+    is_exact: bool
+
+
 class Channel(Struct):
     latest: Singles  # the last tile, for what looks at the signals once a segment
+    # The channel is a mix of the amplifier's wave and of the cavity's modes.
+    counts_by_modes: Factor
+    counts_by_forward: Factor
+    noise_key: int
+    by_forward: complex
+    by_modes: complex
     cable: complex
     leak: complex
     drift_rad_per_s: float
-    noise_rms: float
-    noise_key: int
-    lsb: float  # zero without an ADC
-    counts_per_unit: float
-    highest_count: float
-
     drifted_rad: float
-    noise: Pointer[Singles]
-    # The channel is a mix of the amplifier's wave and of the cavity's modes.
-    by_forward: complex
-    by_modes: complex
 
 
 class Measurement(Struct):
     probe: Channel
     forward: Channel
     reverse: Channel
+    noise: Pointer[Singles]  # for each tile of the segment, the three channels'
     drifts: bool
     is_stale: bool
 
@@ -77,23 +97,32 @@ class Destination(Struct):
     position: int
 
 
-def set_up(measurement: Measurement, grid: Grid, seed: int, cavity: int) -> None:
+def set_up(measurement: Measurement, seed: int, cavity: int) -> None:
+    measurement.noise = tiles(Singles, 3 * (LONGEST_SEGMENT_SAMPLES + 2 * LANES))
     for name in CHANNELS:
-        channel = getattr(measurement, name)
-        channel.noise = tiles(Singles, grid.step_samples)
-        channel.noise_key = noise.stream_key(seed, name, cavity)
+        getattr(measurement, name).noise_key = noise.stream_key(seed, name, cavity)
+
+
+def configure_digitiser(digitiser: Digitiser, values: Values) -> None:
+    bits = values["measurement.adc_bits"]
+    for name in CHANNELS:
+        converter = getattr(digitiser, name)
+        converter.counts_per_unit = 2.0 ** (bits - 1) / values[full_scale_key(name)] if bits else 1
+        converter.lsb = (1 + 1j) / converter.counts_per_unit
+        converter.noise_counts = (1 + 1j) * converter.counts_per_unit * values[noise_key(name)]
+    digitiser.lowest_count = (1 + 1j) * -(2.0 ** (bits - 1))
+    digitiser.highest_count = (1 + 1j) * (2.0 ** (bits - 1) - 1)
+    digitiser.has_adc = bits > 0
+    digitiser.has_noise = any(values[noise_key(name)] for name in CHANNELS)
+    digitiser.is_exact = not (digitiser.has_adc or digitiser.has_noise)
 
 
 def configure(measurement: Measurement, values: Values) -> None:
-    directivity_db, bits = values["measurement.directivity_db"], values["measurement.adc_bits"]
+    directivity_db = values["measurement.directivity_db"]
     for name in CHANNELS:
         channel, key = getattr(measurement, name), f"measurement.{name}"
         channel.cable = derived.phasor(values[f"{key}_gain_db"], values[f"{key}_phase_deg"])
         channel.drift_rad_per_s = math.radians(values[f"{key}_drift_deg_per_s"])
-        channel.noise_rms = values[noise_key(name)]
-        channel.highest_count = 2.0 ** (bits - 1) - 1
-        channel.counts_per_unit = 2.0 ** (bits - 1) / values[full_scale_key(name)]
-        channel.lsb = 1 / channel.counts_per_unit if bits else 0
         leaks = name != "probe" and directivity_db < _NO_LEAK_DB
         channel.leak = derived.phasor(-directivity_db, values[f"{key}_leak_deg"]) if leaks else 0
     measurement.drifts = any(getattr(measurement, name).drift_rad_per_s for name in CHANNELS)
@@ -109,75 +138,131 @@ def tick(measurement: Measurement, tick_s: float) -> None:
 
 
 @stage
-def recalibrate(measurement: Measurement, modes: Modes) -> None:
+def recalibrate(measurement: Measurement, digitiser: Digitiser, modes: Modes) -> None:
     measurement.is_stale = False
-    probe, forward, reverse = measurement.probe, measurement.forward, measurement.reverse
-    coupling = math.sqrt(2 * modes.gamma_ext_per_s)
-    probe.by_modes = _cable(probe)
-    forward.by_forward = _cable(forward) * (1 - forward.leak) * modes.share
-    forward.by_modes = _cable(forward) * forward.leak * coupling
-    reverse.by_forward = _cable(reverse) * (reverse.leak - 1) * modes.share
-    reverse.by_modes = _cable(reverse) * coupling
+    forward, reverse = measurement.forward, measurement.reverse
+    coupling, share = math.sqrt(2 * modes.gamma_ext_per_s), modes.share
+    _mix(measurement.probe, digitiser.probe, 0j, 1 + 0j)
+    _mix(forward, digitiser.forward, (1 - forward.leak) * share, forward.leak * coupling)
+    _mix(reverse, digitiser.reverse, (reverse.leak - 1) * share, coupling + 0j)
 
 
 @stage
-def _cable(channel: Channel) -> complex:
-    return channel.cable * cmath.rect(1.0, channel.drifted_rad)
+def _mix(channel: Channel, converter: Converter, by_forward: complex, by_modes: complex) -> None:
+    cable = channel.cable * cmath.rect(1.0, channel.drifted_rad)
+    channel.by_forward, channel.by_modes = cable * by_forward, cable * by_modes
+    assign(channel.counts_by_forward, singles(channel.by_forward * converter.counts_per_unit))
+    assign(channel.counts_by_modes, singles(channel.by_modes * converter.counts_per_unit))
 
 
-@inline
+@stage
 def draw_noise(measurement: Measurement, start: int, samples: int) -> None:
-    probe, forward, reverse = measurement.probe, measurement.forward, measurement.reverse
-    if probe.noise_rms:
-        noise.fill(probe.noise, probe.noise_key, start, samples)
-    if forward.noise_rms:
-        noise.fill(forward.noise, forward.noise_key, start, samples)
-    if reverse.noise_rms:
-        noise.fill(reverse.noise, reverse.noise_key, start, samples)
+    """Three channels in one loop, since each alone would leave the processor waiting."""
+    drawn, probe_key = measurement.noise, measurement.probe.noise_key
+    forward_key, reverse_key = measurement.forward.noise_key, measurement.reverse.noise_key
+    for pair in range((samples + 15) >> 4):
+        at, first = 6 * pair, start + 16 * pair
+        drawn[at], drawn[at + 3] = noise.draw(probe_key, first)
+        drawn[at + 1], drawn[at + 4] = noise.draw(forward_key, first)
+        drawn[at + 2], drawn[at + 5] = noise.draw(reverse_key, first)
 
 
 @inline
 def latest(channel: Channel, last_lane: int) -> complex:
     """The last sample of the segment before."""
-    return complex(lane(channel.latest, 2 * last_lane), lane(channel.latest, 2 * last_lane + 1))
+    return sample(channel.latest, last_lane)
 
 
 @inline
 def measure(
-    measurement: Measurement, signals: Signals, run: Run, out: Destination, cavity: int
+    measurement: Measurement,
+    digitiser: Digitiser,
+    signals: Signals,
+    run: Run,
+    out: Destination,
+    cavity: int,
+    has_other_modes: bool,
+    detuning_hz: float,
 ) -> None:
-    """Also adds the probe to the vector sum."""
+    """Also adds the probe to the vector sum, and writes the cavity's rows of the block."""
     probe, forward, reverse = measurement.probe, measurement.forward, measurement.reverse
+    row = out.position + cavity * out.capacity
     for tile in range(run.first_tile, run.end_tile):
-        picked_up = signals.at_probe[tile] * probe.by_modes
-        wave, at_coupler = signals.forward[tile], signals.at_coupler[tile]
-        forward_wave = fma(wave, forward.by_forward, at_coupler * forward.by_modes)
-        reverse_wave = fma(wave, reverse.by_forward, at_coupler * reverse.by_modes)
-        probe_words = _digitise(probe, picked_up, tile)
-        forward_words = _digitise(forward, forward_wave, tile)
-        reverse_words = _digitise(reverse, reverse_wave, tile)
-        # A perfect probe keeps its precision, or a high gain would turn rounding into drive.
-        if probe.noise_rms or probe.lsb:
-            picked_up = to_phasors(probe_words)
-        signals.vector_sum[tile] = signals.vector_sum[tile] + picked_up if cavity else picked_up
+        if digitiser.is_exact:
+            words = _exactly(measurement, signals, tile, cavity, has_other_modes)
+        else:
+            words = _digitised(measurement, digitiser, signals, tile, has_other_modes)
+        # Adding zero turns −0 into +0, so that an idle station gives the bits of a computed one.
+        probe_words, forward_words, reverse_words = words[0] + 0.0, words[1] + 0.0, words[2] + 0.0
+        signals.vector_sum[tile] = signals.vector_sum[tile] + probe_words if cavity else probe_words
+        if tile == run.end_tile - 1:
+            probe.latest, forward.latest, reverse.latest = probe_words, forward_words, reverse_words
         if out.is_wanted:
-            at = out.position + cavity * out.capacity + tile * LANES
-            first, stop = run.begin - tile * LANES, run.stop - tile * LANES
+            at, first, stop = row + tile * LANES, run.begin - tile * LANES, run.stop - tile * LANES
             store(out.probe, at, probe_words, first, stop)
             store(out.forward, at, forward_words, first, stop)
             store(out.reverse, at, reverse_words, first, stop)
             store(out.field, at, signals.field[tile] + 0j, first, stop)
+            store(out.detuning_hz, at, spread(detuning_hz), first, stop)
+            # With many cavities there are more rows than the processor can follow by itself.
+            at += _PREFETCH_SAMPLES
+            for rows in (out.probe, out.forward, out.reverse):
+                prefetch(rows, at)
+            prefetch(out.field, at)
+            prefetch(out.field, at + LANES // 2)
+            prefetch(out.detuning_hz, at)
 
 
 @inline
-def _digitise(channel: Channel, signal: Phasors, tile: int) -> Singles:
-    words = to_singles(signal)
-    if channel.noise_rms:
-        words = fma(channel.noise[tile], channel.noise_rms, words)
-    if channel.lsb:
-        counts = minimum(rint(words * channel.counts_per_unit), channel.highest_count)
-        words = maximum(counts, -1 - channel.highest_count) * channel.lsb
-    # Adding zero turns −0 into +0, so that an idle station gives the same bits as a computed one.
-    words = words + 0.0
-    channel.latest = words
-    return words
+def _exactly(
+    measurement: Measurement, signals: Signals, tile: int, cavity: int, has_other_modes: bool
+) -> tuple[Singles, Singles, Singles]:
+    forward, reverse, wave = measurement.forward, measurement.reverse, signals.exact_forward[tile]
+    at_probe = at_coupler = signals.field[tile]
+    if has_other_modes:
+        at_probe = at_probe + to_phasors(signals.others_at_probe[tile])
+        at_coupler = at_coupler + to_phasors(signals.others_at_coupler[tile])
+    probe = at_probe * measurement.probe.by_modes
+    signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] + probe if cavity else probe
+    return (
+        to_singles(probe),
+        to_singles(fma(wave, forward.by_forward, at_coupler * forward.by_modes)),
+        to_singles(fma(wave, reverse.by_forward, at_coupler * reverse.by_modes)),
+    )
+
+
+@inline
+def _digitised(
+    measurement: Measurement,
+    digitiser: Digitiser,
+    signals: Signals,
+    tile: int,
+    has_other_modes: bool,
+) -> tuple[Singles, Singles, Singles]:
+    forward, reverse, wave = measurement.forward, measurement.reverse, signals.forward[tile]
+    at_probe = at_coupler = to_singles(signals.field[tile])
+    if has_other_modes:
+        at_probe = at_probe + signals.others_at_probe[tile]
+        at_coupler = at_coupler + signals.others_at_coupler[tile]
+    probe_counts = times(measurement.probe.counts_by_modes, at_probe)
+    forward_counts = times(forward.counts_by_forward, wave)
+    forward_counts = times_plus(forward.counts_by_modes, at_coupler, forward_counts)
+    reverse_counts = times(reverse.counts_by_forward, wave)
+    reverse_counts = times_plus(reverse.counts_by_modes, at_coupler, reverse_counts)
+    drawn = measurement.noise
+    return (
+        _convert(digitiser, digitiser.probe, probe_counts, drawn[3 * tile]),
+        _convert(digitiser, digitiser.forward, forward_counts, drawn[3 * tile + 1]),
+        _convert(digitiser, digitiser.reverse, reverse_counts, drawn[3 * tile + 2]),
+    )
+
+
+@inline
+def _convert(
+    digitiser: Digitiser, converter: Converter, counts: Singles, drawn: Singles
+) -> Singles:
+    counts = fma(drawn, converter.noise_counts, counts)
+    if digitiser.has_adc:
+        counts = maximum(minimum(rint(counts), digitiser.highest_count), digitiser.lowest_count)
+        return counts * converter.lsb
+    return counts

@@ -14,8 +14,9 @@ from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel import noise
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.signals import Grid
-from llrf_emulator.kernel.simd import LANES, Reals, delayed, fma, spread, total
+from llrf_emulator.kernel.simd import delayed, fma, spread, total
 from llrf_emulator.kernel.structs import Pointer, Struct
+from llrf_emulator.kernel.vector_types import LANES, Reals
 
 
 class ModeGroup(Struct):

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.simd import (
-    Singles,
     bits_as_singles,
     counting_words,
     fma,
@@ -20,7 +19,7 @@ from llrf_emulator.kernel.simd import (
     singles_as_bits,
     sqrt,
 )
-from llrf_emulator.kernel.structs import Pointer
+from llrf_emulator.kernel.vector_types import Singles
 
 
 def stream_key(seed: int, *names: object) -> int:
@@ -43,28 +42,26 @@ _SQRT_HALF_BITS = 0x3F3504F3
 _SIGN_BIT = 0x80000000
 
 
-@stage
-def fill(noise: Pointer[Singles], key: int, first_sample: int, samples: int) -> None:
-    """Complex noise with E|n|² = 1, sixteen samples at a time."""
+@inline
+def draw(key: int, first_sample: int) -> tuple[Singles, Singles]:
+    """Two tiles of complex noise with E|n|² = 1."""
     # The lanes count in 32 bits, so the rest of the sample index goes into the key.
     inner_key = (key >> 32) + (first_sample >> 32) * 0x632BE5AB
-    for pair in range((samples + 15) >> 4):
-        words = counting_words(first_sample + 16 * pair + key) * 0x9E3779B1
-        words = (words ^ (words >> 16)) * 0x21F0AAAD + inner_key
-        words = (words ^ (words >> 15)) * 0x735A2D97
-        words = words ^ (words >> 15)
-        radius = _radius(signed_to_singles((words >> 1) | 1))
-        words = words * 0x2C1B3C6D
-        words = (words ^ (words >> 13)) * 0x297A2D39
-        angle = signed_to_singles(words << 1) * 2.0**-31
-        square = angle * angle
-        sine = fma(fma(fma(square, _SIN[3], _SIN[2]), square, _SIN[1]), square, _SIN[0]) * angle
-        cosine = fma(fma(fma(square, _COS[3], _COS[2]), square, _COS[1]), square, _COS[0])
-        # The angle covers half a turn, and the sign of the radius the other half.
-        radius = bits_as_singles(singles_as_bits(radius) | (words & _SIGN_BIT))
-        x, y = radius * cosine, radius * sine
-        noise[2 * pair] = interleaved(x, y, 0)
-        noise[2 * pair + 1] = interleaved(x, y, 1)
+    words = counting_words(first_sample + key) * 0x9E3779B1
+    words = (words ^ (words >> 16)) * 0x21F0AAAD + inner_key
+    words = (words ^ (words >> 15)) * 0x735A2D97
+    words = words ^ (words >> 15)
+    radius = _radius(signed_to_singles((words >> 1) | 1))
+    words = words * 0x2C1B3C6D
+    words = (words ^ (words >> 13)) * 0x297A2D39
+    angle = signed_to_singles(words << 1) * 2.0**-31
+    square = angle * angle
+    sine = fma(fma(fma(square, _SIN[3], _SIN[2]), square, _SIN[1]), square, _SIN[0]) * angle
+    cosine = fma(fma(fma(square, _COS[3], _COS[2]), square, _COS[1]), square, _COS[0])
+    # The angle covers half a turn, and the sign of the radius the other half.
+    radius = bits_as_singles(singles_as_bits(radius) | (words & _SIGN_BIT))
+    x, y = radius * cosine, radius * sine
+    return interleaved(x, y, 0), interleaved(x, y, 1)
 
 
 @inline

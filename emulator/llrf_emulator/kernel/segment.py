@@ -12,17 +12,17 @@ from llrf_emulator.kernel import (
     measurement,
     mechanics,
     modes,
+    sections,
     tuner_loop,
 )
 from llrf_emulator.kernel.compiler import inline, stage
-from llrf_emulator.kernel.recurrence import flush, settle
-from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK, squared
-from llrf_emulator.kernel.simd import LANES
+from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, squared
 from llrf_emulator.kernel.state import State
-from llrf_emulator.kernel.timing import FLAT_TOP, handle_events
+from llrf_emulator.kernel.timing import FLAT_TOP, RF_GATE, handle_events
+from llrf_emulator.kernel.vector_types import LANES
 
 _EMPTY_SQRT_J = 1e-9
-_NEGLIGIBLE = 1e-30
+_NEGLIGIBLE = 1e-18
 
 
 @stage
@@ -31,6 +31,9 @@ def start_segment(state: State, piezo_v: float) -> None:
     state.last.last_lane = (sample - state.run.segment_start - 1) & (LANES - 1)
     if state.last.last_lane != LANES - 1:
         _settle(state, state.last.last_lane)
+    while state.next_grid_point < sample:
+        state.next_grid_point += grid.step_samples
+        state.grid_points += 1
     is_grid_point = sample == state.next_grid_point
     if is_grid_point and state.grid_points % GRID_POINTS_PER_TICK == 0:
         _tick(state, state.grid_points // GRID_POINTS_PER_TICK)
@@ -46,8 +49,12 @@ def start_segment(state: State, piezo_v: float) -> None:
             cavity.grid_step(state.cavities[index], state.environment)
 
     state.run.segment_start = sample
-    state.segment_end = min(state.next_grid_point, timing.next_event)
-    state.has_noise = False
+    end = state.next_grid_point
+    if not state.needs_grid and not (state.controller_is_selected and timing.gates & RF_GATE):
+        next_tick = end + (-state.grid_points % GRID_POINTS_PER_TICK) * grid.step_samples
+        end = min(next_tick, sample + LONGEST_SEGMENT_SAMPLES)
+    state.segment_end = min(end, timing.next_event)
+    state.has_noise = state.is_foreseen = False
     samples = state.segment_end - sample
     beam.prepare(state.beam, timing, state.signals.beam, sample, samples)
     controller.prepare(
@@ -73,19 +80,18 @@ def prepare_plant(state: State) -> None:
         each = state.cavities[index]
         modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid.sample_s)
         if each.measurement.is_stale:
-            measurement.recalibrate(each.measurement, each.modes)
+            measurement.recalibrate(each.measurement, state.digitiser, each.modes)
 
 
 @stage
 def _settle(state: State, last_lane: int) -> None:
-    settle(state.amplifier.bandwidth, last_lane)
-    settle(state.controller.integrator, last_lane)
-    for index in range(state.controller.filter_count):
-        settle(state.controller.filters[index].recurrence, last_lane)
+    controller.settle(state.controller, last_lane)
+    if state.is_idle:
+        return
+    if state.amplifier.has_bandwidth:
+        sections.settle(state.amplifier.bandwidth, last_lane)
     for index in range(state.cavity_count):
-        each = state.cavities[index].modes
-        for number in range(each.count):
-            settle(each.each[number].recurrence, last_lane)
+        modes.settle(state.cavities[index].modes, last_lane)
 
 
 @stage
@@ -133,11 +139,9 @@ def _steer_tuners(state: State) -> None:
 def _flush(state: State) -> None:
     is_undriven = state.last.drive == 0 and state.last_beam_a == 0
     floor = _EMPTY_SQRT_J if is_undriven else _NEGLIGIBLE
-    is_empty = flush(state.amplifier.bandwidth, floor) or not state.amplifier.has_bandwidth
+    is_empty = sections.flush(state.amplifier.bandwidth, floor) or not state.amplifier.has_bandwidth
     for index in range(state.controller.filter_count):
-        flush(state.controller.filters[index].recurrence, _NEGLIGIBLE)
+        sections.flush(state.controller.filters[index], _NEGLIGIBLE)
     for index in range(state.cavity_count):
-        each = state.cavities[index].modes
-        for number in range(each.count):
-            is_empty &= flush(each.each[number].recurrence, floor)
+        is_empty &= modes.flush(state.cavities[index].modes, floor)
     state.is_idle = is_undriven and is_empty and not state.controller.is_driving

@@ -1,12 +1,12 @@
 """The run that the stages work on, and the tiles that they hand to each other."""
 
 from llrf_emulator.kernel.compiler import inline
-from llrf_emulator.kernel.simd import LANES, Phasors
 from llrf_emulator.kernel.structs import Pointer, Struct, doubles, tiles
+from llrf_emulator.kernel.vector_types import LANES, Phasors, Singles
 
 GRID_POINTS_PER_TICK = 32
 _LONGEST_GRID_S = 2e-6
-_LONGEST_GRID_SAMPLES = 256
+LONGEST_SEGMENT_SAMPLES = 256
 
 
 class Grid(Struct):
@@ -25,26 +25,31 @@ class Run(Struct):
 
 
 class Signals(Struct):
-    drive: Pointer[Phasors]  # √W into the amplifier
-    forward: Pointer[Phasors]  # √W out of it
+    drive: Pointer[Singles]  # √W into the amplifier
+    exact_drive: Pointer[Phasors]  # the same, when it comes from outside
+    forward: Pointer[Singles]  # √W out of the amplifier
+    exact_forward: Pointer[Phasors]
     beam: Pointer[Phasors]  # A
-    vector_sum: Pointer[Phasors]  # √J
-    # Of the cavity in hand, all in √J:
+    vector_sum: Pointer[Singles]  # √J
+    exact_vector_sum: Pointer[Phasors]  # where the measurement has neither noise nor ADC
+    error: Pointer[Singles]  # of the built-in controller
+    direction: Pointer[Singles]  # of the field, for the self-excited loop
+    # Of the cavity in hand, all in √J: the π mode, and what the others add at either end.
     field: Pointer[Phasors]
-    at_probe: Pointer[Phasors]
-    at_coupler: Pointer[Phasors]
+    others_at_probe: Pointer[Singles]
+    others_at_coupler: Pointer[Singles]
 
 
 def set_up(grid: Grid, signals: Signals, sample_rate_hz: float) -> None:
     fitting = int(_LONGEST_GRID_S * sample_rate_hz + 1e-9)
     # An even number of tiles, so that the usual loop delay of 1 µs takes a segment in two runs.
     multiple = 2 * LANES if fitting >= 2 * LANES else LANES if fitting >= LANES else 1
-    grid.step_samples = max(1, min(fitting // multiple * multiple, _LONGEST_GRID_SAMPLES))
+    grid.step_samples = max(1, min(fitting // multiple * multiple, LONGEST_SEGMENT_SAMPLES))
     grid.sample_s = 1 / sample_rate_hz
     grid.step_s = grid.step_samples / sample_rate_hz
     grid.tick_s = GRID_POINTS_PER_TICK * grid.step_s
     for name in Signals.fields:
-        setattr(signals, name, tiles(Phasors, grid.step_samples))
+        setattr(signals, name, tiles(Phasors, LONGEST_SEGMENT_SAMPLES))
 
 
 @inline

@@ -33,9 +33,9 @@ def start_operating(state: State, config: StationConfig) -> None:
 
     # Each mode's amplitude is linear in the forward wave: by_forward·F + by_beam.
     by_forward, by_beam = [], []
-    for index, cavity in enumerate(cavities):
+    shapes = [derived.cavity(config.of_cavity(index)) for index in range(config.count)]
+    for cavity, shape in zip(cavities, shapes, strict=True):
         detuning_rad_per_s = _load(cavity, state, config, abs(model.target))
-        shape = derived.cavity(config.of_cavity(index))
         shift = 1j * (detuning_rad_per_s - shape.detuning_rad_per_s)
         poles = np.array([shape.pole_per_s(mode) + shift for mode in shape.modes()])
         weights = np.array([mode.coupler_weight for mode in shape.modes()])
@@ -44,18 +44,19 @@ def start_operating(state: State, config: StationConfig) -> None:
 
     def vector_sum(amplitudes: list[np.ndarray]) -> complex:
         probes = [
-            cavity.measurement.probe.cable * cavity.modes.each[n].probe_weight * amplitude
-            for cavity, modes in zip(cavities, amplitudes, strict=True)
-            for n, amplitude in enumerate(modes)
+            cavities[index].measurement.probe.cable * mode.probe_weight * amplitude
+            for index, of_cavity in enumerate(amplitudes)
+            for mode, amplitude in zip(shapes[index].modes(), of_cavity, strict=True)
         ]
         return complex(sum(probes) / len(cavities))
 
     forward = (model.target - vector_sum(by_beam)) / vector_sum(by_forward)
     for cavity, driven, induced in zip(cavities, by_forward, by_beam, strict=True):
-        for number, amplitude in enumerate(driven * forward + induced):
-            recurrence = cavity.modes.each[number].recurrence
-            recurrence.committed = recurrence.latest = amplitude
-    state.amplifier.bandwidth.committed = state.amplifier.bandwidth.latest = forward
+        cavity.modes.field, *others = driven * forward + induced
+        for number, amplitude in enumerate(others):
+            cavity.modes.others[number].section.state = amplitude
+    if state.amplifier.has_bandwidth:
+        state.amplifier.bandwidth.state = forward * (1 - state.amplifier.bandwidth_direct[0].real)
     state.last.drive = _drive_for(forward, config) / state.amplifier.gain
     state.last.vector_sum = model.target
     state.is_idle = False

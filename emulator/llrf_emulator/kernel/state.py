@@ -5,7 +5,7 @@ from llrf_emulator.kernel.beam import Beam
 from llrf_emulator.kernel.cavity import Cavity
 from llrf_emulator.kernel.controller import Controller, Handover
 from llrf_emulator.kernel.environment import Environment
-from llrf_emulator.kernel.measurement import Destination
+from llrf_emulator.kernel.measurement import Destination, Digitiser
 from llrf_emulator.kernel.signals import Grid, Run, Signals
 from llrf_emulator.kernel.structs import Pointer, Struct
 from llrf_emulator.kernel.timing import Timing
@@ -33,8 +33,10 @@ class State(Struct):
     environment: Environment
     controller: Controller
     tuner_loop: TunerLoop
+    digitiser: Digitiser
     cavities: Pointer[Cavity]
     cavity_count: int
+    needs_grid: bool  # something in the plant moves from one grid point to the next
     is_internal: bool  # the built-in controller drives, unless a request brings its own
     held_drive_sqrt_w: complex  # or else this does
     held_piezo_v: float
@@ -54,6 +56,7 @@ class State(Struct):
     controller_is_selected: bool
     beam_is_given: bool
     has_noise: bool  # for this segment
+    is_foreseen: bool  # the whole segment's drive is known, though the delay is shorter
     is_idle: bool  # all fields are zero, and have been since before this segment
 
 

@@ -25,7 +25,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from llrf_emulator.kernel.simd import LANES, PHASORS, SINGLES, VectorType
+from llrf_emulator.kernel.vector_types import LANES, PHASORS, SINGLES, VectorType
 
 Item = TypeVar("Item")
 _ALIGNMENT = 64
@@ -233,15 +233,17 @@ def _index(_: Any, builder: Any, sig: Any, arguments: Any) -> Any:
     return builder.gep(first, [builder.mul(index, index.type(sig.args[0].struct.size_bytes))])
 
 
-@intrinsic
-def doubles(_: Any, vectors: Any) -> Any:
-    """The memory of some tiles, as plain numbers."""
-    kind = types.CPointer(types.float64)
+def _recaster(item: Any) -> Any:
+    kind = types.CPointer(item)
 
     def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(kind))
 
-    return kind(vectors), lower
+    return intrinsic(lambda _, vectors: (kind(vectors), lower))
+
+
+# The memory of some tiles, as plain numbers.
+doubles, samples_of = _recaster(types.float64), _recaster(types.complex64)
 
 
 @intrinsic

@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
+from typing import Any
 
 # The delay then takes 11° of phase at the crossover, and leaves a gain margin of 17 dB.
 _DELAY_PHASE_AT_CROSSOVER_RAD = 0.2
@@ -12,16 +13,19 @@ _HIGHEST_CROSSOVER_RAD_PER_S = math.tau * 50e3
 
 @dataclass(frozen=True)
 class Section:
-    """A first-order filter: s[k] = pole·s[k−1] + gain·x[k], and y[k] = direct·x[k] + s[k]."""
+    """A first-order filter: s[k+1] = pole·s[k] + gain·x[k], and y[k] = direct·x[k] + s[k]."""
 
     pole: complex
     gain: complex
     direct: complex
 
+    def response(self, z: Any) -> Any:
+        return self.direct + self.gain / (z - self.pole)
+
 
 def low_pass(corner_hz: float, sample_rate_hz: float) -> Section:
     pole = math.exp(-math.tau * corner_hz / sample_rate_hz)
-    return Section(pole, 1 - pole, 0)
+    return Section(pole, pole * (1 - pole), 1 - pole)
 
 
 def notch(offset_hz: float, half_width_hz: float, sample_rate_hz: float) -> Section:
@@ -29,7 +33,18 @@ def notch(offset_hz: float, half_width_hz: float, sample_rate_hz: float) -> Sect
     zero = cmath.exp(1j * math.tau * offset_hz / sample_rate_hz)
     radius = math.exp(-math.tau * half_width_hz / sample_rate_hz)
     scale = (1 - radius * zero) / (1 - zero)
-    return Section(radius * zero, scale * (1 - 1 / radius), scale / radius)
+    return Section(radius * zero, scale * (radius - 1) * zero, scale)
+
+
+def in_parallel(cascade: list[Section]) -> tuple[complex, list[Section]]:
+    """The same filter as a direct path and sections side by side. The poles must differ."""
+    parallel = []
+    for section in cascade:
+        others = math.prod(
+            other.response(section.pole) for other in cascade if other is not section
+        )
+        parallel.append(Section(section.pole, section.gain * others, 0))
+    return math.prod(section.direct for section in cascade), parallel
 
 
 def default_kp(gamma_per_s: float, lag_s: float) -> float:

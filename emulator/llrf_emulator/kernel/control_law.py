@@ -1,0 +1,105 @@
+"""What the built-in controller does to each sample. `controller` gives the equations."""
+
+from llrf_emulator.kernel import sections
+from llrf_emulator.kernel.compiler import inline
+from llrf_emulator.kernel.controller import SEL, Controller
+from llrf_emulator.kernel.memory import load_singles, store
+from llrf_emulator.kernel.signals import Run, Signals, is_whole
+from llrf_emulator.kernel.simd import (
+    any_above,
+    fma,
+    lane_numbers,
+    maximum,
+    minimum,
+    mixed,
+    singles,
+    sqrt,
+    swapped,
+    to_singles,
+    where_above,
+)
+from llrf_emulator.kernel.singles import along, power, product, running_sum, sample, times
+from llrf_emulator.kernel.vector_types import LANES, Singles
+
+# Gives an empty cavity a phase to start from, and has a square that a float32 can hold.
+_SEED_FIELD_SQRT_J = 1e-15
+
+
+@inline
+def drive(controller: Controller, signals: Signals, run: Run) -> None:
+    limit_w, waiting = controller.limit_w, run.segment_start - controller.line_start
+    for tile in range(run.first_tile, run.end_tile):
+        wave = load_singles(controller.line, waiting + tile * LANES)
+        if not controller.self_excites:
+            wave = wave + along(controller.drive, tile)
+            controller.unlimited = wave
+            if any_above(power(wave), limit_w):
+                wave = wave * sqrt(limit_w / maximum(power(wave), limit_w))
+        signals.drive[tile] = times(controller.output_factor, wave)
+
+
+@inline
+def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -> None:
+    model, errors = controller.feedforward, signals.error
+    for tile in range(run.first_tile, run.end_tile):
+        if is_exact:
+            setpoint = fma(lane_numbers() + tile * LANES, model.setpoint_rise, model.setpoint)
+            error = to_singles(setpoint - signals.exact_vector_sum[tile])
+        else:
+            error = along(controller.setpoint, tile) - signals.vector_sum[tile]
+        if controller.filter_count:
+            filtered, whole = times(controller.filter_direct, error), is_whole(run, tile)
+            for index in range(controller.filter_count):
+                filtered = filtered + sections.advance(controller.filters[index], error, whole)
+            error = filtered
+        errors[tile] = error
+    if controller.self_excites:
+        for tile in range(run.first_tile, run.end_tile):
+            _to_polar(controller, signals, tile)
+    due = run.segment_start - controller.line_start + controller.delay_samples
+    for tile in range(run.first_tile, run.end_tile):
+        wave = _proportional_integral(controller, errors[tile], is_whole(run, tile))
+        if controller.self_excites:
+            wave = product(_limited_polar(controller, wave, tile), signals.direction[tile])
+        store(controller.line, due + tile * LANES, wave, 0, LANES)
+
+
+@inline
+def _proportional_integral(controller: Controller, error: Singles, whole: bool) -> Singles:
+    sums, start = running_sum(error * controller.integrating), controller.integral
+    if whole:
+        controller.integral = start + sample(sums, LANES - 1)
+    else:
+        controller.sums = sums
+    return sums + fma(error, controller.proportional, singles(start))
+
+
+@inline
+def _to_polar(controller: Controller, signals: Signals, tile: int) -> None:
+    """The errors of amplitude and of phase, as I and Q, and the direction of the field."""
+    setpoint = along(controller.setpoint, tile)
+    seed = singles(controller.feedforward.direction * _SEED_FIELD_SQRT_J)
+    field = setpoint - signals.error[tile] + seed
+    amplitude = sqrt(maximum(power(field), 1e-36))
+    direction = field / amplitude
+    across = swapped(setpoint) * direction
+    shortfall = along(controller.wanted, tile) - amplitude
+    error = mixed(shortfall, 0, across - swapped(across), 0)
+    if not controller.locks_phase:
+        error = error * singles(0j if controller.mode == SEL else 1 + 0j)
+    signals.error[tile], signals.direction[tile] = error, direction
+
+
+@inline
+def _limited_polar(controller: Controller, feedback: Singles, tile: int) -> Singles:
+    asked, limit_w = along(controller.drive, tile), controller.limit_w
+    if controller.mode != SEL:
+        asked = asked + feedback
+    if not controller.locks_phase:
+        asked = asked * singles(1 + 0j)
+    controller.unlimited = asked
+    if any_above(power(asked), limit_w):
+        # Amplitude comes first, since losing it loses the Lorentz detuning and then the phase too.
+        room = sqrt(mixed(limit_w, 0, maximum(limit_w - asked * asked, 0.0), 0))
+        asked = where_above(power(asked), limit_w, maximum(minimum(asked, room), 0.0 - room), asked)
+    return asked

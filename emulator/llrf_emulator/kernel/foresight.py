@@ -1,0 +1,75 @@
+"""A segment's drive in advance, for a loop whose delay is shorter than a tile.
+
+The stages would have to pass over each tile once for every sample. Where the station is little
+more than the paper's equation, this steps the loop in plain numbers instead. It keeps nothing but
+the drive: the stages then compute the field and the controller's state as they always do.
+"""
+
+import math
+
+from llrf_emulator.kernel.compiler import inline, stage
+from llrf_emulator.kernel.signals import peek, squared
+from llrf_emulator.kernel.simd import lane, singles
+from llrf_emulator.kernel.singles import times
+from llrf_emulator.kernel.state import State
+from llrf_emulator.kernel.structs import samples_of
+from llrf_emulator.kernel.vector_types import LANES
+
+
+@inline
+def applies(state: State) -> bool:
+    control, amplifier = state.controller, state.amplifier
+    return (
+        control.delay_samples < LANES
+        and control.is_driving
+        and control.is_closed
+        and not (control.self_excites or control.filter_count or state.is_idle)
+        and not (amplifier.saturates or amplifier.has_bandwidth)
+        and not (state.digitiser.has_adc or state.beam.follows_field or state.request.has_beam)
+        and state.cavity_count == 1
+        and state.cavities[0].modes.other_count == 0
+    )
+
+
+@stage
+def foresee(state: State) -> None:
+    state.is_foreseen = True
+    control, model, signals = state.controller, state.controller.feedforward, state.signals
+    modes, measurement = state.cavities[0].modes, state.cavities[0].measurement
+    # All in terms of the measured field, which saves a product a sample.
+    cable, pole = measurement.probe.by_modes, lane(modes.powers, 0)
+    forward_gain = state.amplifier.segment_gain * control.calibration
+    drive_gain = cable * modes.hold_s * modes.drive_coupling * forward_gain
+    beam_gain = cable * modes.hold_s * modes.half_alpha
+    field, integral, setpoint, drive = (
+        cable * modes.field,
+        control.integral,
+        model.setpoint,
+        model.drive,
+    )
+    kp, ki, limit_w = control.kp, control.ki, control.limit_sqrt_w**2
+    noise_rms = float(lane(state.digitiser.probe.noise_counts, 0))
+    line, waiting = control.line, state.run.segment_start - control.line_start
+    samples, asked = state.segment_end - state.run.segment_start, 0j
+    for offset in range(samples):
+        error = setpoint - field
+        if noise_rms:
+            drawn = samples_of(measurement.noise)[offset + 2 * (offset & -LANES)]
+            error -= _scaled(complex(drawn), noise_rms)
+        integral += _scaled(error, ki)
+        line[waiting + offset + control.delay_samples] = integral + _scaled(error, kp)
+        wave = asked = drive + line[waiting + offset]
+        if squared(wave) > limit_w:
+            wave = _scaled(wave, math.sqrt(limit_w / squared(wave)))
+        samples_of(signals.drive)[offset] = wave
+        field = pole * field + beam_gain * peek(signals.beam, offset) + drive_gain * wave
+        setpoint, drive = setpoint + model.setpoint_rise, drive + model.drive_rise
+    control.unlimited = singles(asked)
+    if control.calibration != 1:
+        for tile in range((samples + LANES - 1) // LANES):
+            signals.drive[tile] = times(control.output_factor, signals.drive[tile])
+
+
+@inline
+def _scaled(value: complex, factor: float) -> complex:
+    return complex(value.real * factor, value.imag * factor)
