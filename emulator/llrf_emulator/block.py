@@ -1,5 +1,6 @@
 """A run of consecutive samples of every signal, held in one buffer."""
 
+from collections.abc import Sequence
 from enum import IntFlag
 
 import numpy as np
@@ -15,6 +16,7 @@ class Flag(IntFlag):
     PULSE_START = 8
     RF_PERMIT = 16
     FLAT_TOP = 32
+    CLIPPED = 64  # of a firmware's ADC, on a loop port
 
 
 # Where each signal starts in the buffer, in bytes for each cavity-sample. The vector sum and the
@@ -139,17 +141,27 @@ class Block(Flagged):
         """The absolute sample index at which each RF pulse starts to fill."""
         return self.first_sample + np.flatnonzero(self._is_set(Flag.PULSE_START))
 
-    def _part(self, start: int, stop: int) -> "Block":
-        return Block(
-            self._buffer,
-            self._cavities,
-            self._capacity,
-            self.first_sample + start,
-            stop - start,
-            self._skip + start,
-        )
-
     def _rows(self, at: int, dtype: type, size: int) -> NDArray:
         start = at * self._cavities * self._capacity + self._skip * size
         shape = (self._cavities, self._samples)
         return np.ndarray(shape, dtype, self._buffer, start, (self._capacity * size, size))
+
+
+SIGNALS = ("probe", "forward", "reverse", "field", "detuning_hz", "vector_sum", "flags")
+
+
+def copy_into(whole: Block, part: Block) -> None:
+    """Write the samples of one block into their place in another."""
+    start = part.first_sample - whole.first_sample
+    for name in SIGNALS:
+        getattr(whole, name)[..., start : start + len(part)] = getattr(part, name)
+
+
+def joined(parts: Sequence[Block]) -> Block:
+    """A copy of consecutive blocks as one."""
+    cavities, samples = parts[0]._cavities, sum(map(len, parts))
+    buffer = np.empty(buffer_bytes(cavities, samples), np.uint8)
+    whole = Block(buffer, cavities, samples, parts[0].first_sample, samples)
+    for part in parts:
+        copy_into(whole, part)
+    return whole

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from llrf_emulator.config import derived
+from llrf_emulator.config.frontend import check_frontend
 from llrf_emulator.config.setting import Values
 from llrf_emulator.errors import InputError
 
@@ -12,6 +13,12 @@ LONGEST_DELAY_SAMPLES = 1 << 22
 def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
     _check_amplifier(station)
     _check_timing(station)
+    check_frontend(station)
+    for number, fault in enumerate(station["fault.schedule"], start=1):
+        if fault["cavity"] > len(cavities):
+            raise InputError(
+                f"fault.schedule[{number}]: the cavities are numbered from 1 to {len(cavities)}."
+            )
     if derived.delay_samples(station) > LONGEST_DELAY_SAMPLES:
         raise InputError(
             f"loop.delay_s is {derived.delay_samples(station)} samples. "

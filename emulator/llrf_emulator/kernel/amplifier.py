@@ -54,11 +54,13 @@ class Amplifier(Struct):
     ripple_rad_per_sample: float
     pushing_rad: float
 
+    fault_gain: float
     segment_gain: complex
 
 
 def set_up(amplifier: Amplifier) -> None:
     amplifier.table = aligned(2 * (_TABLE_STEPS + 1), np.complex64)
+    amplifier.fault_gain = 1
 
 
 def configure(amplifier: Amplifier, grid: Grid, config: StationConfig) -> None:
@@ -94,7 +96,7 @@ def _tabulate(amplifier: Amplifier, config: StationConfig) -> None:
 
 @inline
 def prepare(amplifier: Amplifier, timing: Timing, start: int, samples: int) -> None:
-    gain = amplifier.gain if timing.gates & RF_PERMIT else 0j
+    gain = amplifier.gain * amplifier.fault_gain if timing.gates & RF_PERMIT else 0j
     if amplifier.has_modulator:
         middle = start + 0.5 * (samples - 1)
         change = amplifier.ripple * math.sin(amplifier.ripple_rad_per_sample * middle)

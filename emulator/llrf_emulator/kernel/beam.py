@@ -33,6 +33,7 @@ class Beam(Struct):
     phase_jitter_rad: float
     noise_key: int
 
+    fault_factor: complex
     is_on: bool  # in this segment
 
 
@@ -42,6 +43,7 @@ def set_up(beam: Beam, config: StationConfig, seed: int) -> None:
     beam.slots_per_sample = 1 / (config["beam.slot_s"] * config["sample_rate_hz"])
     beam.follows_field = config["beam.follows_field"]
     beam.noise_key = noise.stream_key(seed, "beam")
+    beam.fault_factor = 1
 
 
 def configure(beam: Beam, config: StationConfig) -> None:
@@ -65,11 +67,11 @@ def ramp(beam: Beam, timing: Timing, sample: int) -> float:
 @inline
 def prepare(beam: Beam, timing: Timing, out: Pointer[Phasors], start: int, samples: int) -> None:
     """Fill a segment."""
-    beam.is_on = timing.gates & BEAM_GATE != 0 and beam.phasor_a != 0
+    beam.is_on = timing.gates & BEAM_GATE != 0 and beam.phasor_a * beam.fault_factor != 0
     if beam.is_on and (beam.has_slots or start - timing.beam_start < beam.ramp_samples):
         _prepare_each_sample(beam, timing, out, start, samples)
     else:
-        steady = spread(beam.phasor_a if beam.is_on else 0j)
+        steady = spread(beam.phasor_a * beam.fault_factor if beam.is_on else 0j)
         for tile in range((samples + LANES - 1) // LANES):
             out[tile] = steady
 
@@ -93,7 +95,7 @@ def _prepare_each_sample(
 
 @inline
 def _slot_phasor_a(beam: Beam, timing: Timing, slot: int) -> complex:
-    phasor_a = beam.phasor_a * beam.pattern[slot % beam.pattern_slots]
+    phasor_a = beam.phasor_a * beam.fault_factor * beam.pattern[slot % beam.pattern_slots]
     if beam.charge_jitter == 0 and beam.phase_jitter_rad == 0:
         return phasor_a
     draw = noise.normal_pair(beam.noise_key + timing.beam_start * 0x2545F4914F6CDD1D, slot)

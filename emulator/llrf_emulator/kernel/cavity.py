@@ -10,6 +10,7 @@ from llrf_emulator.kernel import drift, measurement, mechanics, modes, noise
 from llrf_emulator.kernel.compiler import inline
 from llrf_emulator.kernel.drift import Drift
 from llrf_emulator.kernel.environment import Environment
+from llrf_emulator.kernel.interlocks import Watch
 from llrf_emulator.kernel.measurement import Measurement
 from llrf_emulator.kernel.mechanics import Mechanics
 from llrf_emulator.kernel.modes import Modes
@@ -24,6 +25,10 @@ class Cavity(Struct):
     drift: Drift
     measurement: Measurement
     meter: DetuningMeter
+    watch: Watch
+    is_quenched: bool
+    is_arcing: bool
+    quench_energy_j: float
     static_detuning_rad_per_s: float
     alpha_squared_mv2_per_j: float
     piezo_bias_v: float
@@ -43,6 +48,7 @@ def configure(cavity: Cavity, grid: Grid, values: Values, total_share: float) ->
     measurement.configure(cavity.measurement, values)
     cavity.static_detuning_rad_per_s = math.tau * values["cavity.detuning_hz"]
     cavity.alpha_squared_mv2_per_j = values["cavity.alpha_mv_per_sqrt_j"] ** 2
+    cavity.quench_energy_j = values["cavity.quench_limit_mv"] ** 2 / cavity.alpha_squared_mv2_per_j
     cavity.piezo_bias_v = values["piezo.bias_v"]
     cavity.piezo_amplitude_v = values["piezo.amplitude_v"]
 

@@ -24,6 +24,7 @@ class Drift(Struct):
     water_k: float
     hz_per_k: float
 
+    fault_hz: float
     noise: complex  # its real part has unit variance
     energy_sum_j: float  # over the grid points of this tick
     temperature_k: float
@@ -51,6 +52,7 @@ def present_hz(drift: Drift, environment: Environment) -> float:
         + drift.hz_per_mbar * environment.helium_mbar
         + drift.tuner.hz_per_step * drift.tuner.linkage_steps
         + drift.hz_per_k * drift.temperature_k
+        + drift.fault_hz
     )
 
 

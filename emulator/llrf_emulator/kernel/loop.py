@@ -45,8 +45,10 @@ def advance(address: int) -> int:
         if state.is_idle and _is_driven(state):
             state.is_idle = False
             prepare_plant(state)
-        if not state.is_idle or state.destination.is_wanted:
+        if state.destination.is_wanted or not (state.is_idle or _may_coast(state)):
             _pass_through_plant(state)
+        elif not state.is_idle:
+            _coast(state)
         if is_answering:
             control_law.answer(state.controller, state.signals, run, state.digitiser.is_exact)
         state.sample = run.segment_start + run.stop
@@ -105,6 +107,24 @@ def _is_driven(state: State) -> bool:
 
 
 @inline
+def _may_coast(state: State) -> bool:
+    run, is_drained = (
+        state.run,
+        state.amplifier.bandwidth.state == 0 or not state.amplifier.has_bandwidth,
+    )
+    is_given = state.request.has_drive or state.request.has_beam
+    # A tile that another run began may have had drive in it.
+    return run.begin % LANES == 0 and is_drained and not is_given and not _is_driven(state)
+
+
+@inline
+def _coast(state: State) -> None:
+    state.amplifier.bandwidth.sums = singles(0j)
+    for index in range(state.cavity_count):
+        modes.coast(state.cavities[index].modes, state.run)
+
+
+@inline
 def _draw_noise(state: State) -> None:
     if state.digitiser.has_noise and not state.has_noise:
         state.has_noise, start = True, state.run.segment_start
@@ -159,7 +179,6 @@ def _note_last_sample(state: State) -> None:
     if state.controller.is_driving:
         drive = complex(samples_of(signals.drive)[offset])
     state.last.drive = drive if state.timing.gates & RF_PERMIT else 0j
-    state.last.vector_sum = complex(samples_of(signals.vector_sum)[offset])
     state.last_beam_a = peek(signals.beam, offset)
 
 

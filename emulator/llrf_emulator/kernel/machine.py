@@ -5,6 +5,7 @@ import heapq
 import itertools
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator.config import derived
+from llrf_emulator.config.declaration import SETTINGS
+from llrf_emulator.config.declaration.protection import FAULTS, INTERLOCKS
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.errors import InputError, shown
@@ -21,6 +24,8 @@ from llrf_emulator.kernel import (
     cavity,
     controller,
     environment,
+    faults,
+    interlocks,
     learning,
     measurement,
     signals,
@@ -34,6 +39,15 @@ from llrf_emulator.kernel.state import State
 NO_DRIVE = np.empty(0, np.complex128)
 NO_BUFFER = np.empty(0, np.uint8)
 _MOST_SCHEDULED = 100_000
+_SECTIONS_WITHOUT_CAVITIES = (
+    "amplifier",
+    "beam",
+    "controller",
+    "drive",
+    "fault",
+    "interlocks",
+    "rf",
+)
 _DETUNING_SOURCES = (
     "cavity.mechanical_modes",
     "microphonics.lines",
@@ -53,6 +67,8 @@ class Machine:
         self.state = State()
         self.revision = 0  # counts the changes of a setting
         self.on_change: Callable[[str, Any], None] | None = None
+        self.on_late_refusal: Callable[[str], None] = warnings.warn
+        self.next_scheduled = timing.NEVER
         self._scheduled: list[tuple[int, int, str, Any]] = []
         self._order = itertools.count()
         self._pv_drive_is_set = bool(config["drive.amplitude_sqrt_w"])
@@ -67,15 +83,15 @@ class Machine:
         self.loop_address = entries().loop.address
         self.state_address = self.state.address
         self._advance = entries().advance
+        for fault in config["fault.schedule"]:
+            setting = SETTINGS[f"fault.{fault['kind']}"]
+            key = setting.key_for(fault["cavity"] - 1 if setting.per_cavity else None)
+            self.set(key, True, round(fault["time_s"] * config["sample_rate_hz"]))
 
     @property
     def sample(self) -> int:
         """The index of the next sample."""
         return self.state.sample
-
-    @property
-    def next_scheduled(self) -> int:
-        return self._scheduled[0][0] if self._scheduled else timing.NEVER
 
     @property
     def trigger_count(self) -> int:
@@ -106,6 +122,26 @@ class Machine:
             integral *= model.direction
         return complex((model.drive + integral) * control.calibration)
 
+    def drive_to_hand_over_sqrt_w(self) -> complex:
+        # The drive of a pulse would be too much as a steady one.
+        is_of_a_pulse = self.state.timing.is_pulsed and self.state.is_internal
+        return 0j if is_of_a_pulse else self.present_drive_sqrt_w()
+
+    def first_fault(self) -> str:
+        """Which interlock tripped first and where, or nothing."""
+        guards = self.state.interlocks
+        if not guards.latched:
+            return ""
+        place = f" CAV{guards.first_cavity + 1}" if guards.first_cavity >= 0 else ""
+        return INTERLOCKS[interlocks.names(guards.first)[0]][1] + place
+
+    def active_faults(self) -> list[str]:
+        """The keys of the faults that are under way."""
+        if self.state.faults.next_due == timing.NEVER:
+            return []
+        each, slots = self.state.faults.each, range(self.config.count * faults.KINDS)
+        return [fault_key(slot) for slot in slots if each[slot].is_active]
+
     def set(self, key: str, value: Any, at_sample: int | None = None) -> int:
         """Change a setting now or at a later sample, and return that sample."""
         given = Given.of(key, value)
@@ -122,6 +158,7 @@ class Machine:
         if len(self._scheduled) >= _MOST_SCHEDULED:
             raise InputError(f"{key}: {_MOST_SCHEDULED} changes are waiting, which is the limit.")
         heapq.heappush(self._scheduled, (int(at_sample), next(self._order), key, value))
+        self.next_scheduled = self._scheduled[0][0]
         return int(at_sample)
 
     def advance(
@@ -175,15 +212,21 @@ class Machine:
     def apply_scheduled(self) -> None:
         while self.next_scheduled <= self.sample:
             _, _, key, value = heapq.heappop(self._scheduled)
-            self.set(key, value)
+            self.next_scheduled = self._scheduled[0][0] if self._scheduled else timing.NEVER
+            try:
+                self.set(key, value)
+            except InputError as error:
+                self.on_late_refusal(f"At sample {self.sample}: {error}")
 
     def _apply(self, given: Given, changed: StationConfig) -> None:
         key, before = given.setting.stored_key, self.config
-        self.config = changed
         if given.setting.kind is Kind.ACTION:
             self._act(given)
-        elif key == "controller.source" and changed[key] != before[key]:
+        self.config = changed
+        if key == "controller.source" and changed[key] != before[key]:
             self._hand_over(before[key])
+        elif key == "loop.controller_lost":
+            self._note_controller(changed[key])
         self._pv_drive_is_set |= key.startswith("drive.")
         self._configure(
             key.partition(".")[0], given.cavity if key != "cavity.power_share" else None
@@ -194,16 +237,45 @@ class Machine:
     def _act(self, given: Given) -> None:
         if not any(given.values):
             return
-        match given.setting.key:
-            case "beam.trigger":
-                self.state.timing.waiting_triggers += 1
-            case "controller.forget":
-                learning.forget(self.state.controller.feedforward.learning)
+        state = self.state
+        match given.setting.key.split("."):
+            case ["beam", "trigger"]:
+                state.timing.waiting_triggers += 1
+            case ["controller", "forget"]:
+                learning.forget(state.controller.feedforward.learning)
+            case ["interlocks", "trip"]:
+                state.interlocks.demanded |= interlocks.MANUAL
+            case ["interlocks", "reset"]:
+                self._reset()
+            case ["fault", "clear"]:
+                faults.clear(state.faults, self.config.count, self.sample)
+            case ["fault", name]:
+                due = self.sample + state.faults.delay_samples
+                for index in range(self.config.count if given.setting.per_cavity else 1):
+                    if given.cavity in (None, index) and given.values[index % len(given.values)]:
+                        faults.inject(state.faults, FAULTS.index(name), index, due)
+
+    def _reset(self) -> None:
+        guards = self.state.interlocks
+        present = guards.present & ~interlocks.CONTROLLER | guards.demanded & interlocks.CONTROLLER
+        if causes := interlocks.names(present & guards.fitted & ~guards.bypassed):
+            labels = ", ".join(INTERLOCKS[name][1] for name in causes)
+            raise InputError(
+                f"interlocks.reset: the cause is still there ({labels}). Try again when it is gone."
+            )
+        guards.latched, self.state.timing.is_tripped = 0, False
+
+    def _note_controller(self, is_lost: bool) -> None:
+        state = self.state
+        if is_lost and state.is_external:
+            state.held_drive_sqrt_w, state.held_piezo_v = 0j, 0.0
+        elif not is_lost:
+            state.interlocks.latched &= ~interlocks.CONTROLLER
+            state.timing.is_tripped = state.interlocks.latched != 0
 
     def _hand_over(self, old_source: str) -> None:
-        # The drive of a pulse would be too much as a steady one.
-        is_of_a_pulse = self.state.timing.is_pulsed and old_source == "Internal"
-        drive = 0j if is_of_a_pulse else self.present_drive_sqrt_w()
+        drive = self.drive_to_hand_over_sqrt_w()
+        self.state.held_piezo_v = 0.0
         self.state.held_drive_sqrt_w = drive
         if old_source == "PV":
             self._pv_drive_is_set = False
@@ -218,6 +290,7 @@ class Machine:
         timing.set_up(state.timing, config)
         beam.set_up(state.beam, config, self.seed)
         amplifier.set_up(state.amplifier)
+        faults.set_up(state.faults, config.count, self.seed)
         environment.set_up(state.environment, config, self.seed)
         controller.set_up(state.controller, state.grid, state.timing, config)
         state.cavities, state.cavity_count = cavity.Cavity.several(config.count), config.count
@@ -234,20 +307,31 @@ class Machine:
         environment.configure(state.environment, grid, config)
         controller.configure(state.controller, grid, config)
         tuner_loop.configure(state.tuner_loop, grid, config)
+        faults.configure(state.faults, grid, config)
+        interlocks.configure(state.interlocks, grid, config)
         if section in (None, "amplifier"):
             amplifier.configure(state.amplifier, grid, config)
-        if section not in ("amplifier", "beam", "controller", "drive", "rf"):
+        if section not in _SECTIONS_WITHOUT_CAVITIES:
             measurement.configure_digitiser(state.digitiser, config)
             total_share = sum(config.stored("cavity.power_share"))
             for index in range(config.count) if only_cavity is None else [only_cavity]:
                 cavity.configure(state.cavities[index], grid, config.of_cavity(index), total_share)
-        state.needs_grid = state.amplifier.has_modulator or any(
-            config.is_used(key) for key in _DETUNING_SOURCES
+        state.needs_grid = (
+            state.amplifier.has_modulator
+            or state.interlocks.fitted != 0
+            or any(config.is_used(key) for key in _DETUNING_SOURCES)
         )
         state.is_internal = config["controller.source"] == "Internal"
+        state.is_external = config["controller.source"] == "External"
         if config["controller.source"] == "PV":
             direction = derived.phasor(0, config["drive.phase_deg"])
             state.held_drive_sqrt_w = config["drive.amplitude_sqrt_w"] * direction
+
+
+def fault_key(slot: int) -> str:
+    index, kind = divmod(slot, faults.KINDS)
+    setting = SETTINGS[f"fault.{FAULTS[kind]}"]
+    return setting.key_for(index if setting.per_cavity else None)
 
 
 def check_samples(name: str, values: NDArray, largest: float, unit: str) -> None:

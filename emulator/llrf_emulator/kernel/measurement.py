@@ -18,7 +18,7 @@ from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel import noise
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.memory import prefetch, store
-from llrf_emulator.kernel.modes import Modes
+from llrf_emulator.kernel.modes import Modes, coupling
 from llrf_emulator.kernel.signals import LONGEST_SEGMENT_SAMPLES, Run, Signals
 from llrf_emulator.kernel.simd import (
     fma,
@@ -71,6 +71,7 @@ class Channel(Struct):
     leak: complex
     drift_rad_per_s: float
     drifted_rad: float
+    fault_factor: complex
 
 
 class Measurement(Struct):
@@ -101,6 +102,7 @@ def set_up(measurement: Measurement, seed: int, cavity: int) -> None:
     measurement.noise = tiles(Singles, 3 * (LONGEST_SEGMENT_SAMPLES + 2 * LANES))
     for name in CHANNELS:
         getattr(measurement, name).noise_key = noise.stream_key(seed, name, cavity)
+        getattr(measurement, name).fault_factor = 1
 
 
 def configure_digitiser(digitiser: Digitiser, values: Values) -> None:
@@ -141,15 +143,20 @@ def tick(measurement: Measurement, tick_s: float) -> None:
 def recalibrate(measurement: Measurement, digitiser: Digitiser, modes: Modes) -> None:
     measurement.is_stale = False
     forward, reverse = measurement.forward, measurement.reverse
-    coupling, share = math.sqrt(2 * modes.gamma_ext_per_s), modes.share
+    emission, share = coupling(modes), modes.share
     _mix(measurement.probe, digitiser.probe, 0j, 1 + 0j)
-    _mix(forward, digitiser.forward, (1 - forward.leak) * share, forward.leak * coupling)
-    _mix(reverse, digitiser.reverse, (reverse.leak - 1) * share, coupling + 0j)
+    _mix(forward, digitiser.forward, (1 - forward.leak) * share, forward.leak * emission)
+    _mix(reverse, digitiser.reverse, (reverse.leak - 1) * share, emission + 0j)
+
+
+@stage
+def gain_of(channel: Channel) -> complex:
+    return channel.cable * channel.fault_factor * cmath.rect(1.0, channel.drifted_rad)
 
 
 @stage
 def _mix(channel: Channel, converter: Converter, by_forward: complex, by_modes: complex) -> None:
-    cable = channel.cable * cmath.rect(1.0, channel.drifted_rad)
+    cable = gain_of(channel)
     channel.by_forward, channel.by_modes = cable * by_forward, cable * by_modes
     assign(channel.counts_by_forward, singles(channel.by_forward * converter.counts_per_unit))
     assign(channel.counts_by_modes, singles(channel.by_modes * converter.counts_per_unit))

@@ -68,6 +68,21 @@ def look_up(_: Any, table: Any, position: Any) -> Any:
 
 
 @intrinsic
+def acquire(_: Any, pointer: Any) -> Any:
+    """Read a 32-bit word that another process releases, and so all that it wrote before."""
+    return types.int32(pointer), lambda _, builder, __, at: builder.load_atomic(at[0], "acquire", 4)
+
+
+@intrinsic
+def release(_: Any, pointer: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store_atomic(arguments[1], arguments[0], "release", 4)
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.int32), lower
+
+
+@intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Announce a write. The address need not be valid."""
 

@@ -16,7 +16,17 @@ from llrf_emulator.kernel import sections
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.sections import FASTEST_DECAY_PER_SAMPLE, Section, exp, powers_of
 from llrf_emulator.kernel.signals import Run, Signals, is_whole, peek, poke, squared
-from llrf_emulator.kernel.simd import conjugate, delayed, fma, lane, lane_numbers, phasors, spread
+from llrf_emulator.kernel.simd import (
+    carried,
+    conjugate,
+    delayed,
+    fma,
+    lane,
+    lane_numbers,
+    phasors,
+    singles,
+    spread,
+)
 from llrf_emulator.kernel.structs import Pointer, Struct
 from llrf_emulator.kernel.vector_types import LANES, Phasors, Singles
 
@@ -54,6 +64,8 @@ class Modes(Struct):
     gamma_0_per_s: float
     gamma_ext_per_s: float
     share: complex
+    fault_gamma_per_s: float
+    is_shorted: bool  # ahead of the coupler
 
 
 def set_up(modes: Modes, values: Values) -> None:
@@ -73,6 +85,12 @@ def configure(modes: Modes, values: Values, total_share: float) -> None:
     fraction = values["cavity.power_share"] / total_share
     modes.share = math.sqrt(fraction) * derived.phasor(0, values["cavity.drive_phase_deg"])
     modes.is_stale = True
+
+
+@inline
+def coupling(modes: Modes) -> float:
+    """√(2γ_ext), as the waveguide sees it."""
+    return 0.0 if modes.is_shorted else math.sqrt(2 * modes.gamma_ext_per_s)
 
 
 @inline
@@ -103,15 +121,16 @@ def retune(modes: Modes, detuning_rad_per_s: float, sample_s: float) -> None:
 def _move_reference(modes: Modes, sample_s: float) -> None:
     modes.is_stale = False
     modes.reference_rad_per_s = modes.detuning_rad_per_s
-    modes.drive_coupling = modes.share * math.sqrt(2 * modes.gamma_ext_per_s)
-    z = complex(-modes.gamma_0_per_s - modes.gamma_ext_per_s, modes.detuning_rad_per_s) * sample_s
+    modes.drive_coupling = modes.share * coupling(modes)
+    walls_per_s = modes.gamma_0_per_s + modes.fault_gamma_per_s
+    z = complex(-walls_per_s - modes.gamma_ext_per_s, modes.detuning_rad_per_s) * sample_s
     hold, slope = _hold(z)
     modes.reference_hold_s, modes.hold_slope_s = hold * sample_s, slope * (1j * sample_s)
     z = complex(max(z.real, -_FASTEST_DECAY_PER_SAMPLE), z.imag)
     modes.reference_powers, modes.reference_inverse_powers = powers_of(z), powers_of(-z)
     for index in range(modes.other_count):
         mode = modes.others[index]
-        decay_per_s = modes.gamma_0_per_s + mode.coupler_weight**2 * modes.gamma_ext_per_s
+        decay_per_s = walls_per_s + mode.coupler_weight**2 * modes.gamma_ext_per_s
         z = complex(-decay_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s) * sample_s
         kept = complex(max(z.real, -FASTEST_DECAY_PER_SAMPLE), z.imag)
         hold = _hold(kept)[0] * kept * z.conjugate() * (1 / squared(z))
@@ -191,6 +210,21 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
             is_taking = (loading * amplitude.conjugate()).real < 0
             amplitude = 0j if empties and is_taking else amplitude + loading
     modes.field, modes.latest = amplitude, spread(amplitude)
+
+
+@inline
+def coast(modes: Modes, run: Run) -> None:
+    """With no input and no output: the same bits as `respond` would leave, for much less."""
+    for tile in range(run.first_tile, run.end_tile):
+        modes.latest = spread(modes.field) * modes.powers
+        if is_whole(run, tile):
+            modes.field = lane(modes.latest, LANES - 1)
+    for index in range(modes.other_count):
+        section = modes.others[index].section
+        section.sums = singles(0j)
+        if section.state != 0:
+            for _ in range(run.first_tile, run.stop // LANES):
+                section.state = carried(section.state, section.sums, section.tile_pole)
 
 
 @inline

@@ -9,6 +9,8 @@ from llrf_emulator.kernel import (
     controller,
     drift,
     environment,
+    faults,
+    interlocks,
     measurement,
     mechanics,
     modes,
@@ -18,7 +20,7 @@ from llrf_emulator.kernel import (
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, squared
 from llrf_emulator.kernel.state import State
-from llrf_emulator.kernel.timing import FLAT_TOP, RF_GATE, handle_events
+from llrf_emulator.kernel.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GATE, handle_events
 from llrf_emulator.kernel.vector_types import LANES
 
 _EMPTY_SQRT_J = 1e-9
@@ -37,9 +39,16 @@ def start_segment(state: State, piezo_v: float) -> None:
     is_grid_point = sample == state.next_grid_point
     if is_grid_point and state.grid_points % GRID_POINTS_PER_TICK == 0:
         _tick(state, state.grid_points // GRID_POINTS_PER_TICK)
+    if state.interlocks.demanded or (is_grid_point and state.interlocks.fitted):
+        _guard(state, is_grid_point)
     timing.events = 0
     if sample >= timing.next_event:
         handle_events(timing, sample)
+    if sample >= state.faults.next_due:
+        cavities, count = state.cavities, state.cavity_count
+        faults.update(
+            state.faults, cavities, count, state.amplifier, state.beam, timing, grid, sample
+        )
     if is_grid_point:
         state.next_grid_point += grid.step_samples
         state.grid_points += 1
@@ -50,12 +59,16 @@ def start_segment(state: State, piezo_v: float) -> None:
 
     state.run.segment_start = sample
     end = state.next_grid_point
-    if not state.needs_grid and not (state.controller_is_selected and timing.gates & RF_GATE):
+    is_still = not state.needs_grid and state.faults.next_due == NEVER
+    if is_still and not (state.controller_is_selected and timing.gates & RF_GATE):
         next_tick = end + (-state.grid_points % GRID_POINTS_PER_TICK) * grid.step_samples
         end = min(next_tick, sample + LONGEST_SEGMENT_SAMPLES)
-    state.segment_end = min(end, timing.next_event)
+    state.segment_end = min(end, timing.next_event, state.faults.next_due)
     state.has_noise = state.is_foreseen = False
     samples = state.segment_end - sample
+    control = state.controller
+    if state.controller_is_selected and (control.must_restart or not control.is_driving):
+        state.last.vector_sum = _quiet_vector_sum(state) if timing.gates & RF_GATE else 0j
     beam.prepare(state.beam, timing, state.signals.beam, sample, samples)
     controller.prepare(
         state.controller,
@@ -81,6 +94,53 @@ def prepare_plant(state: State) -> None:
         modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid.sample_s)
         if each.measurement.is_stale:
             measurement.recalibrate(each.measurement, state.digitiser, each.modes)
+
+
+@inline
+def _guard(state: State, is_grid_point: bool) -> None:
+    guards = state.interlocks
+    if is_grid_point:
+        guards.present = 0
+        is_awake = state.last.drive != 0 or state.last_beam_a != 0
+        beam_a = 0.0
+        if (
+            state.timing.gates & BEAM_GATE
+            or state.sample - state.timing.beam_end < 2 * state.grid.step_samples
+        ):
+            beam_a = math.sqrt(squared(state.beam.expected_a))
+        beam_a = max(beam_a, math.sqrt(squared(state.last_beam_a)))
+        for index in range(state.cavity_count):
+            each = state.cavities[index]
+            causes = interlocks.ARC * each.is_arcing
+            if is_awake:
+                load = 2 * each.modes.half_alpha * beam_a
+                lane, step_s = state.last.last_lane, state.grid.step_s
+                causes |= interlocks.observe(
+                    guards, each.watch, each.measurement, lane, load, step_s
+                )
+            else:
+                each.watch.is_awake = False
+            if each.is_quenched:
+                # The walls' thermometers keep the cause up, though they are too slow to trip.
+                causes |= guards.latched & interlocks.QUENCH
+            if causes:
+                interlocks.latch(guards, causes, index, state.sample)
+    if guards.demanded:
+        interlocks.latch(guards, guards.demanded, -1, state.sample)
+        guards.demanded &= ~interlocks.MANUAL
+        guards.present &= ~interlocks.MANUAL
+    if guards.latched and not state.timing.is_tripped:
+        state.timing.is_tripped, state.timing.next_event = True, state.sample
+
+
+@stage
+def _quiet_vector_sum(state: State) -> complex:
+    """As measured but for noise, which is not drawn while nobody watches."""
+    total = 0j
+    for index in range(state.cavity_count):
+        each = state.cavities[index]
+        total += each.modes.field * measurement.gain_of(each.measurement.probe)
+    return total * (1 / state.cavity_count)
 
 
 @stage
@@ -110,6 +170,7 @@ def _tick(state: State, number: int) -> None:
         drift.tick(each.drift, shared, number)
         mechanics.tick(each.mechanics, number)
         measurement.tick(each.measurement, tick_s)
+    faults.tick(state.faults, state.cavities, state.cavity_count, number, state.sample)
     if not state.is_idle:
         _flush(state)
 

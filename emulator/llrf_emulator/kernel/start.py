@@ -58,7 +58,6 @@ def start_operating(state: State, config: StationConfig) -> None:
     if state.amplifier.has_bandwidth:
         state.amplifier.bandwidth.state = forward * (1 - state.amplifier.bandwidth_direct[0].real)
     state.last.drive = _drive_for(forward, config) / state.amplifier.gain
-    state.last.vector_sum = model.target
     state.is_idle = False
 
 

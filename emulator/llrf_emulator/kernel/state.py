@@ -5,6 +5,8 @@ from llrf_emulator.kernel.beam import Beam
 from llrf_emulator.kernel.cavity import Cavity
 from llrf_emulator.kernel.controller import Controller, Handover
 from llrf_emulator.kernel.environment import Environment
+from llrf_emulator.kernel.faults import Faults
+from llrf_emulator.kernel.interlocks import Interlocks
 from llrf_emulator.kernel.measurement import Destination, Digitiser
 from llrf_emulator.kernel.signals import Grid, Run, Signals
 from llrf_emulator.kernel.structs import Pointer, Struct
@@ -34,10 +36,13 @@ class State(Struct):
     controller: Controller
     tuner_loop: TunerLoop
     digitiser: Digitiser
+    faults: Faults
+    interlocks: Interlocks
     cavities: Pointer[Cavity]
     cavity_count: int
     needs_grid: bool  # something in the plant moves from one grid point to the next
     is_internal: bool  # the built-in controller drives, unless a request brings its own
+    is_external: bool
     held_drive_sqrt_w: complex  # or else this does
     held_piezo_v: float
 

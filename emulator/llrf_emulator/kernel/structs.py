@@ -256,3 +256,21 @@ def call(_: Any, address: Any, argument: Any) -> Any:
         return builder.call(function, arguments[1:])
 
     return types.int64(types.int64, types.int64), lower
+
+
+@intrinsic
+def call_plugin(_: Any, address: Any, samples: Any, drive: Any, memory: Any) -> Any:
+    """Call the C function `int32_t f(void *, void *, void *)` at an address."""
+
+    def lower(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [_BYTE.as_pointer()] * 3)
+        pointers = [builder.inttoptr(argument, _BYTE.as_pointer()) for argument in arguments[1:]]
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), pointers)
+
+    return types.int32(types.int64, types.int64, types.int64, types.int64), lower
+
+
+@intrinsic
+def advanced(_: Any, pointer: Any, items: Any) -> Any:
+    """A pointer to a later item."""
+    return pointer(pointer, types.int64), lambda _, builder, __, to: builder.gep(to[0], to[1:])

@@ -1,12 +1,15 @@
 """The timing system: RF pulses, beam triggers and the gates that follow from them, in samples."""
 
+import numpy as np
+
 from llrf_emulator.block import Flag
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.compiler import stage
-from llrf_emulator.kernel.structs import Struct
+from llrf_emulator.kernel.structs import Pointer, Struct
 
 NEVER = 1 << 62
+LOGGED_TRIGGERS = 1 << 17
 BEAM_GATE, BEAM_TRIGGER = Flag.BEAM_GATE.value, Flag.BEAM_TRIGGER.value
 RF_GATE, PULSE_START = Flag.RF_GATE.value, Flag.PULSE_START.value
 RF_PERMIT, FLAT_TOP = Flag.RF_PERMIT.value, Flag.FLAT_TOP.value
@@ -36,6 +39,8 @@ class Timing(Struct):
     beam_end: int
     pulse_count: int
     trigger_count: int
+    trigger_log: Pointer[int]  # the samples of the last LOGGED_TRIGGERS
+    rf_off_sample: int  # where the permit was last taken away
 
     gates: int  # the flags that last
     events: int  # the flags of the segment's first sample alone
@@ -48,6 +53,7 @@ def set_up(timing: Timing, config: StationConfig) -> None:
         timing.fill_samples = derived.samples(config, "timing.fill_s")
         timing.flat_top_samples = derived.samples(config, "timing.flat_top_s")
     timing.next_beam_trigger = NEVER
+    timing.trigger_log = np.zeros(LOGGED_TRIGGERS, np.int64)
     if config["start"] == "operating":
         timing.anchor = timing.next_pulse_start = -timing.fill_samples
 
@@ -60,7 +66,7 @@ def configure(timing: Timing, config: StationConfig, sample: int) -> None:
         timing.periods = 0
     timing.period_samples = period_samples
     timing.rf_enabled = config["rf.enable"]
-    timing.beam_enabled = config["beam.enable"]
+    timing.beam_enabled = config["beam.enable"] and config["beam.permit"]
     timing.beam_is_cw = config["beam.mode"] == "cw"
     timing.triggers_beam = config["beam.mode"] == "pulsed"
     timing.beam_delay_samples = timing.fill_samples + derived.samples(config, "beam.delay_s")
@@ -80,6 +86,7 @@ def handle_events(timing: Timing, sample: int) -> None:
     is_triggered = timing.waiting_triggers > 0
     if is_triggered:
         timing.waiting_triggers -= 1
+        timing.trigger_log[timing.trigger_count % LOGGED_TRIGGERS] = sample
         timing.trigger_count += 1
         timing.events |= BEAM_TRIGGER
         timing.beam_end = sample + timing.beam_length_samples
@@ -91,6 +98,8 @@ def handle_events(timing: Timing, sample: int) -> None:
         gates |= RF_GATE | FLAT_TOP if sample >= flat_top_start else RF_GATE
     if timing.rf_enabled and not timing.is_tripped:
         gates |= RF_PERMIT
+    elif timing.gates & RF_PERMIT:
+        timing.rf_off_sample = sample
     is_beam_due = timing.beam_is_cw or sample < timing.beam_end
     if is_beam_due and timing.beam_enabled and not timing.is_tripped:
         gates |= BEAM_GATE

@@ -15,6 +15,7 @@ class Tuner(Struct):
     half_backlash_steps: float
     travel_steps: float
 
+    is_stuck: bool
     loop_steps: float  # what the tuner loop adds to the target
     motor_steps: float  # with the part of a step that is under way
     linkage_steps: float
@@ -39,7 +40,7 @@ def place(tuner: Tuner, loop_steps: float) -> None:
 def tick(tuner: Tuner) -> None:
     goal = math.floor(tuner.target_steps + tuner.loop_steps + 0.5)
     left = min(max(goal, -tuner.travel_steps), tuner.travel_steps) - tuner.motor_steps
-    if left:
+    if left and not tuner.is_stuck:
         tuner.motor_steps += min(max(left, -tuner.steps_per_tick), tuner.steps_per_tick)
         steps, slack = math.floor(tuner.motor_steps + 0.5), tuner.half_backlash_steps
         tuner.linkage_steps = min(max(tuner.linkage_steps, steps - slack), steps + slack)

@@ -5,13 +5,21 @@ The station file, `Station.set`, the ZMQ commands, the PVs and the reference tab
 
 import re
 
-from llrf_emulator.config.declaration import cavity, chain, controller, detuning, station
+from llrf_emulator.config.declaration import (
+    cavity,
+    chain,
+    controller,
+    detuning,
+    protection,
+    site,
+    station,
+)
 from llrf_emulator.config.setting import Setting
 from llrf_emulator.errors import InputError, shown, suggestion
 
 SETTINGS: dict[str, Setting] = {
     setting.key: setting
-    for group in (station, cavity, detuning, chain, controller)
+    for group in (station, cavity, detuning, chain, controller, protection, site)
     for setting in group.SETTINGS
 }
 
