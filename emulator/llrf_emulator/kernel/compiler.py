@@ -7,16 +7,61 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SOURCES_OF_CONSTANTS = (
+    "block.py",
+    "frames.py",
+    "config/derived.py",
+    "config/declaration/controller.py",
+    "config/declaration/protection.py",
+)
 # Without numba's runtime an allocation is a compile error. There is no fastmath: it would let
 # rounding depend on how a loop was unrolled.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+
+
+class _LinkedOnly(JITCodeLibrary):
+    """numba would optimise a stage and make machine code for it at every level of the calls.
+
+    Doing so once, for the entry that they all end up in, takes a third off the first start.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        # With no machine code there is nowhere to put an environment, and no stage needs one.
+        return SimpleNamespace(set_env=lambda *_: None)
+
+
+class _StageCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _LinkedOnly(codegen, self.state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+_INTERNAL = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _StageCompiler,
+    **_OPTIONS,
+}
 
 
 def stage(function: Function) -> Function:
@@ -47,7 +92,9 @@ def source_hash() -> str:
     """numba notices a change to a function's own file alone, so the folder is named for all."""
     kernel = Path(__file__).parent
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in [*sorted(kernel.glob("*.py")), kernel.with_name("block.py")]:
+    # The kernel compiles in constants from these too.
+    shared = [kernel.parent / name for name in _SOURCES_OF_CONSTANTS]
+    for path in [*sorted(kernel.glob("*.py")), *shared]:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
