@@ -14,6 +14,9 @@ VERSION = 1
 HEADER = struct.Struct("<IBBHIIqq")
 LARGEST_FRAME_BYTES = 16 << 20
 LARGEST_DATAGRAM_BYTES = 1472
+# A mailbox is a 32-bit count of the frames that have been put in it, their length, and the frame.
+MAILBOX_HEAD_BYTES = 8
+_LONGEST_ERROR_BYTES = 1000
 _ATTACH = struct.Struct("<IIIId")
 _ATTACHED = struct.Struct("<dddIIIIIIII")
 
@@ -132,9 +135,21 @@ class Terms:
         return cls(*body[:-1], header.options, header.first_sample)  # type: ignore[call-arg]
 
 
+def mailbox_places(terms: Terms) -> tuple[int, int]:
+    """Where the replies' mailbox starts in shared memory, and where it ends. The other is at 0."""
+    ahead = MAILBOX_HEAD_BYTES + HEADER.size
+    start = -(-(ahead + terms.rows * terms.drive_dtype.itemsize) // 4096) * 4096
+    return start, start + ahead + max(
+        terms.rows * terms.samples_dtype.itemsize, _LONGEST_ERROR_BYTES
+    )
+
+
 def error_frame(request: bytes, text: str) -> bytes:
     sequence = HEADER.unpack_from(request)[4] if len(request) >= HEADER.size else 0
-    return Header(FrameKind.ERROR, 0, sequence).pack() + text.encode(errors="replace")[:1000]
+    return (
+        Header(FrameKind.ERROR, 0, sequence).pack()
+        + text.encode(errors="replace")[:_LONGEST_ERROR_BYTES]
+    )
 
 
 def _body(layout: struct.Struct, frame: bytes, name: str) -> tuple:

@@ -84,9 +84,20 @@ class LoopState:
         """The drive in √W that was in force at the attachment, to take over without a bump."""
         return complex(self.terms.drive_i, self.terms.drive_q)
 
-    def _compose(
-        self, drive: Any, piezo: Any, until_sample: int, to_trigger: bool, at_sample: int | None
+    def send(
+        self,
+        drive: ArrayLike,
+        piezo: ArrayLike | None = None,
+        *,
+        until_sample: int = 0,
+        to_trigger: bool = False,
+        at_sample: int | None = None,
     ) -> None:
+        """Answer the last block, in √W or in DAC words. It leaves with the next `receive`.
+
+        With `until_sample` or `to_trigger` the last value is held, and the next block starts there.
+        In real time, `at_sample` stamps the drive for a later sample than the loop delay gives.
+        """
         if self._answer is not None:
             raise InputError("Each block takes one answer. Receive the next before you send again.")
         try:
@@ -152,22 +163,6 @@ class Loop(LoopState):
 
     def receive(self) -> Measured:
         return self._read(self._exchange(self._request()))
-
-    def send(
-        self,
-        drive: ArrayLike,
-        piezo: ArrayLike | None = None,
-        *,
-        until_sample: int = 0,
-        to_trigger: bool = False,
-        at_sample: int | None = None,
-    ) -> None:
-        """Answer the last block, in √W or in DAC words. It leaves with the next `receive`.
-
-        With `until_sample` or `to_trigger` the last value is held, and the next block starts there.
-        In real time, `at_sample` stamps the drive for a later sample than the loop delay gives.
-        """
-        self._compose(drive, piezo, until_sample, to_trigger, at_sample)
 
     def __iter__(self) -> Iterator[Measured]:
         while True:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -14,8 +14,11 @@ from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config import derived, loader
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
+from llrf_emulator.frames import Wish
+from llrf_emulator.in_process import InProcess
 from llrf_emulator.kernel.machine import NO_DRIVE, Machine, check_samples
 from llrf_emulator.kernel.structs import aligned
+from llrf_emulator.loop import Loop
 
 _LARGEST_BLOCK_BYTES = 1 << 34
 # Buffers between these sizes are used again, since fresh pages cost more than the model does.
@@ -35,6 +38,7 @@ class Station:
         self._machine = Machine(config, seed)
         self._cavities = config.count
         self._sample_bytes = buffer_bytes(config.count, 1)
+        self._outside: InProcess | None = None
         self._pool: list[NDArray[np.uint8]] = []
 
     @classmethod
@@ -57,6 +61,10 @@ class Station:
         seed: int = 0,
     ) -> "Station":
         return cls(loader.load_file(path, overrides, ideal), seed)
+
+    @property
+    def _config(self) -> StationConfig:
+        return self._machine.config
 
     @property
     def sample_rate_hz(self) -> float:
@@ -90,6 +98,27 @@ class Station:
         waiting = self._machine.state.timing.waiting_triggers if at_sample is None else 0
         return self._machine.set("beam.trigger", True, at_sample) + waiting
 
+    @property
+    def first_fault(self) -> str:
+        """The interlock that tripped first, such as "Quench CAV1". Empty if none is latched."""
+        return self._machine.first_fault()
+
+    def loop(
+        self, rows: int = 0, delay_samples: int = 0, words: bool = False, piezo: bool = False
+    ) -> Loop:
+        """Close the loop from Python, with the loop delay and under the rules of the ports."""
+        outside = self._in_process()
+        return Loop(
+            Wish(rows, 1, delay_samples, 0, words, piezo), outside.exchange, outside.hang_up
+        )
+
+    def plug_in(self, plugin: str | PathLike[str] | Callable[..., Any]) -> None:
+        """Let a numba function or a C library drive `run` and `advance` from now on.
+
+        It gets converter words if the station has a `frontend`. Time then moves in whole blocks.
+        """
+        self._in_process().plug_in(plugin)
+
     def step(
         self, drive: ArrayLike, beam: ArrayLike | None = None, piezo: ArrayLike | None = None
     ) -> Block:
@@ -117,6 +146,8 @@ class Station:
     def run(self, seconds: float) -> Block:
         """The nearest whole number of samples, on the station's own controller, timing and beam."""
         samples = self._samples(seconds)
+        if self._outside and self._outside.has_plugin:
+            return self._outside.run(samples)
         buffer, capacity = self._buffer(samples)
         block = Block(buffer, self._cavities, capacity, self._machine.sample, samples)
         if samples:
@@ -127,8 +158,16 @@ class Station:
         """As `run`, but keeps no samples, so it takes no memory and idle time is nearly free."""
         end = self.sample + self._samples(seconds)
         # In parts, so that Ctrl-C is heard.
-        while left := end - self.sample:
-            self._machine.advance(min(left, max((1 << 22) // self._cavities, 1)))
+        while (left := end - self.sample) > 0:
+            samples = min(left, max((1 << 20) // self._cavities, 1))
+            if self._outside and self._outside.has_plugin:
+                self._outside.run(samples)
+            else:
+                self._machine.advance(samples)
+
+    def _in_process(self) -> InProcess:
+        self._outside = self._outside or InProcess(self._machine)
+        return self._outside
 
     def _samples(self, seconds: Any) -> int:
         if not isinstance(seconds, Real) or not 0 <= float(seconds) <= 1e8:

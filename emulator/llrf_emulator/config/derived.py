@@ -31,6 +31,10 @@ def setpoint_sqrt_j(values: Values) -> float:
     return float(values["controller.amplitude_mv"] / values["cavity.alpha_mv_per_sqrt_j"])
 
 
+def setpoint(values: Values) -> complex:
+    return setpoint_sqrt_j(values) * phasor(0, values["controller.phase_deg"])
+
+
 def reference_field_sqrt_j(values: Values) -> float:
     """The field that ranges and ratios are scaled to, which must not be zero."""
     return setpoint_sqrt_j(values) or 1.0
@@ -150,3 +154,18 @@ def loop_lag_s(values: Values) -> float:
     corners_hz = (values["controller.filter_hz"], values["amplifier.bandwidth_hz"])
     filters_s = sum(1 / (math.tau * corner) for corner in corners_hz if corner)
     return float((delay_samples(values) + 0.5) / values["sample_rate_hz"] + filters_s)
+
+
+def drive_for(values: Values, forward: complex) -> complex:
+    """The drive at which the amplifier gives that wave, or comes nearest."""
+    if values["amplifier.kind"] == "linear" or not forward:
+        return forward
+    curve = amplifier_curve(values)
+    drives = np.linspace(0, saturating_drive_sqrt_w(values), 20_001)
+    drive = np.interp(abs(forward), np.maximum.accumulate(np.abs(curve(drives))), drives)
+    return complex(drive * np.exp(1j * (np.angle(forward) - np.angle(curve(np.array(drive))))))
+
+
+def drive_per_rate(values: Values) -> float:
+    """The drive in √W for each √J/s of dA/dt, as the built-in controller takes it to be."""
+    return math.sqrt(values["cavity.count"] / (2 * math.tau * values["controller.model_gamma_ext_hz"]))

@@ -87,6 +87,11 @@ def converters(values: Values, side: str) -> list[Converter]:
     ]
 
 
+def pins(described: list[Converter]) -> list[dict[str, Any]]:
+    """The name and width of each word of a clock."""
+    return [{"name": pin, "bits": each.word_bits} for each in described for pin in each.pins]
+
+
 def common_period_clocks(values: Values) -> int:
     """Every IF phase is zero at the multiples of this."""
     both = converters(values, "adc") + converters(values, "dac")

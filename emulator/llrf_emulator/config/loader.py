@@ -38,13 +38,16 @@ def load_file(
     return _finish(_file_layers(Path(path)), overrides, ideal)
 
 
-def load(source: str, overrides: Overrides = None, ideal: bool = False) -> StationConfig:
-    """A preset or a file, as the command line names it."""
+def load(
+    source: str, overrides: Overrides = None, ideal: bool = False, folder: Path = Path()
+) -> StationConfig:
+    """A preset or a file, as the command line names it. Overrides name tables from `folder`."""
     path = Path(source)
     is_preset = source.strip().lower() in preset_names()
-    if not is_preset and (path.suffix or len(path.parts) > 1 or path.exists()):
-        return load_file(path, overrides, ideal)
-    return load_preset(source, overrides, ideal)
+    is_file = not is_preset and (path.suffix or len(path.parts) > 1 or path.exists())
+    return _finish(
+        _file_layers(path if is_file else _preset_path(source)), overrides, ideal, folder
+    )
 
 
 def parse_value(text: str) -> Any:
@@ -67,6 +70,16 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
+def check_format(document: dict[str, Any], path: Path) -> None:
+    """Takes the version out of a file's keys. A file that gives none is of the first."""
+    version = document.pop("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise InputError(
+            f"{path}: format = {shown(version)} is unknown. This release reads format = {FORMAT}; "
+            "a higher one needs a later release."
+        )
+
+
 def _preset_path(name: object) -> Path:
     names = preset_names()
     word = str(name).strip().lower()
@@ -80,13 +93,8 @@ def _preset_path(name: object) -> Path:
 
 def _file_layers(path: Path) -> Layers:
     document = read_toml(path)
+    check_format(document, path)
     try:
-        version = document.pop("format", FORMAT)
-        if version != FORMAT or isinstance(version, bool):
-            raise InputError(
-                f"format = {shown(version)} is unknown. This release reads format = {FORMAT}; "
-                "a higher one needs a later release."
-            )
         layers = _file_layers(_preset_path(document.pop("preset"))) if "preset" in document else {}
         _add_layer(layers, {"name": path.stem} | document, path.parent)
     except InputError as error:
@@ -125,10 +133,12 @@ def _dotted(document: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]
             yield key, value
 
 
-def _finish(layers: Layers, overrides: Overrides, ideal: bool) -> StationConfig:
+def _finish(
+    layers: Layers, overrides: Overrides, ideal: bool, folder: Path = Path()
+) -> StationConfig:
     if ideal:
         layers = _idealised(layers)
-    _add_layer(layers, overrides or {}, Path())
+    _add_layer(layers, overrides or {}, folder)
     config = StationConfig(layers)
     for caution in cautions(config, [config.of_cavity(n) for n in range(config.count)]):
         warnings.warn(caution, stacklevel=4)

@@ -90,7 +90,7 @@ class Setting:
                 return tuple(self._number(item, name) for item in self._items(value, name))
             case Kind.RECORDS:
                 items = enumerate(self._items(value, name), start=1)
-                return tuple(self._record(item, f"{name}[{n}]") for n, item in items)
+                return tuple(self.validate_record(item, f"{name}[{n}]") for n, item in items)
             case Kind.TEXT if not isinstance(value, str) or len(value) > _LONGEST_TEXT:
                 raise InputError(
                     f"{name} must be text of at most {_LONGEST_TEXT} characters, "
@@ -127,7 +127,7 @@ class Setting:
             raise InputError(f"{name} has {len(value)} entries. The limit is {self.most_items}.")
         return value
 
-    def _record(self, value: Any, name: str) -> dict[str, Any]:
+    def validate_record(self, value: Any, name: str) -> dict[str, Any]:
         fields = {field.key: field for field in self.fields}
         if not isinstance(value, Mapping):
             raise InputError(f"{name} must be a table of {', '.join(fields)}, not {shown(value)}.")

@@ -9,6 +9,7 @@ import numpy as np
 from llrf_emulator import frames
 from llrf_emulator.block import Flag
 from llrf_emulator.config.derived import LARGEST_DRIVE_SQRT_W, LARGEST_PIEZO_V
+from llrf_emulator.frames import MAILBOX_HEAD_BYTES
 from llrf_emulator.kernel import converters
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.converters import Converter
@@ -26,7 +27,7 @@ from llrf_emulator.kernel.structs import (
 )
 
 # What Python asks for.
-RUN, ACCEPT, REPLY, EXCHANGE, SERVE = range(5)
+RUN, ACCEPT, REPLY, EXCHANGE, SERVE, POST = range(6)
 # What it is told. A frame that is refused changes nothing.
 DONE, UNUSUAL, BAD_LENGTH, BAD_ROWS, BAD_STAMP, BAD_VALUE, PLUGIN_FAILED, SILENT = range(8)
 
@@ -34,8 +35,6 @@ _HEADER_BYTES = frames.HEADER.size
 _DRIVE_TAG = frames.MAGIC | frames.VERSION << 32 | frames.FrameKind.DRIVE.value << 40
 _SAMPLES_TAG = frames.MAGIC | frames.VERSION << 32 | frames.FrameKind.SAMPLES.value << 40
 _CLIPPED = Flag.CLIPPED.value
-# A mailbox is a 32-bit count of the frames that have been put in it, their length, and the frame.
-MAILBOX_HEAD_BYTES = 8
 # Rows an odd number of cache lines long do not compete for the same cache sets.
 RING_PADDING = 8
 _longs_at, _words_at = pointer_caster(int), pointer_caster(np.int32)
@@ -94,7 +93,7 @@ _exchange_at = Exchange.caster()
 
 
 def operate(address: int, operation: int, sample: int, is_watched: bool) -> int:
-    """`sample` is where to stop, or for REPLY where the block starts."""
+    """`sample` is where to stop, for REPLY where the block starts, and for POST a length."""
     exchange = _exchange_at(address)
     state = state_at(exchange.state)
     if operation == RUN:
@@ -103,6 +102,8 @@ def operate(address: int, operation: int, sample: int, is_watched: bool) -> int:
         return _accept(exchange, state)
     elif operation == REPLY:
         _reply(exchange, state, sample)
+    elif operation == POST:
+        _post(exchange, sample)
     else:
         return _serve(exchange, state, sample, operation == SERVE)
     return DONE
@@ -110,10 +111,13 @@ def operate(address: int, operation: int, sample: int, is_watched: bool) -> int:
 
 @stage
 def _serve(exchange: Exchange, state: State, end: int, is_repeated: bool) -> int:
-    """Whole exchanges in lockstep, for as long as they are ordinary and fit before `end`."""
+    """Whole exchanges in lockstep, for as long as they are ordinary and fit before `end`.
+
+    A frame that is UNUSUAL has not been taken, and is left for Python.
+    """
     length = exchange.rows * exchange.decimation
     uses_mailbox = is_repeated and not exchange.plugin
-    while state.sample + length <= end:
+    while state.sample < end or exchange.is_realtime:
         if exchange.plugin:
             if _ask_plugin(exchange, state) != 0:
                 return PLUGIN_FAILED
@@ -128,17 +132,24 @@ def _serve(exchange: Exchange, state: State, end: int, is_repeated: bool) -> int
             or not is_next
         ):
             return UNUSUAL
-        if _accept(exchange, state) != DONE:
+        if exchange.is_realtime or state.sample + length > end or _accept(exchange, state) != DONE:
             return UNUSUAL
         _run(exchange, state, state.sample + length, True)
         _reply(exchange, state, state.sample - length)
         if not is_repeated:
             return DONE
         if uses_mailbox:
-            mailbox = _words_at(exchange.reply - MAILBOX_HEAD_BYTES)
-            mailbox[1] = _HEADER_BYTES + exchange.rows * exchange.samples_row_bytes
-            release(mailbox, exchange.rung)
+            _post(exchange, _HEADER_BYTES + exchange.rows * exchange.samples_row_bytes)
+        if state.sample + length > end:
+            return DONE
     return DONE if is_repeated else UNUSUAL
+
+
+@inline
+def _post(exchange: Exchange, length: int) -> None:
+    mailbox = _words_at(exchange.reply - MAILBOX_HEAD_BYTES)
+    mailbox[1] = length
+    release(mailbox, exchange.rung)
 
 
 @inline
@@ -174,9 +185,9 @@ def _accept(exchange: Exchange, state: State) -> int:
     end = stamp + rows * exchange.decimation
     if exchange.request_bytes != _HEADER_BYTES + rows * exchange.drive_row_bytes:
         return BAD_LENGTH
+    if rows > exchange.rows:
+        return BAD_ROWS
     if exchange.is_realtime:
-        if rows > exchange.rows:
-            return BAD_ROWS
         if not 0 <= stamp <= end <= state.sample + exchange.queue_samples:
             return BAD_STAMP
     else:

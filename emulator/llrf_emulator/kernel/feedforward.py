@@ -53,12 +53,11 @@ def set_up(feedforward: Feedforward, config: StationConfig) -> None:
 
 def configure(feedforward: Feedforward, config: StationConfig) -> None:
     feedforward.direction = derived.phasor(0, config["controller.phase_deg"])
-    feedforward.target = derived.setpoint_sqrt_j(config) * feedforward.direction
+    feedforward.target = derived.setpoint(config)
     gamma_per_s = math.tau * config["controller.model_gamma_hz"]
     detuning_rad_per_s = math.tau * config["controller.model_detuning_hz"]
     feedforward.damping_per_s = complex(gamma_per_s, -detuning_rad_per_s)
-    gamma_ext_per_s = math.tau * config["controller.model_gamma_ext_hz"]
-    feedforward.drive_per_rate = math.sqrt(config.count / (2 * gamma_ext_per_s))
+    feedforward.drive_per_rate = derived.drive_per_rate(config)
     half_alpha = 0.5e6 * config["cavity.alpha_mv_per_sqrt_j"]
     feedforward.beam_coupling = half_alpha * config["controller.beam_feedforward"]
     is_short = gamma_per_s * feedforward.fill_s <= _LONGEST_CONSTANT_POWER_FILL

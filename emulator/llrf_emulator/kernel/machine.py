@@ -65,7 +65,6 @@ class Machine:
         self.config = config
         self.seed = _checked_seed(seed)
         self.state = State()
-        self.revision = 0  # counts the changes of a setting
         self.on_change: Callable[[str, Any], None] | None = None
         self.on_late_refusal: Callable[[str], None] = warnings.warn
         self.next_scheduled = timing.NEVER
@@ -93,10 +92,11 @@ class Machine:
         """The index of the next sample."""
         return self.state.sample
 
-    @property
-    def trigger_count(self) -> int:
-        """With those that are due at the next samples."""
-        return self.state.timing.trigger_count + self.state.timing.waiting_triggers
+    def triggers_since(self, count: int) -> NDArray[np.int64]:
+        """The samples of the triggers after the first `count`, as far back as they are logged."""
+        log: Any = self.state.timing.trigger_log
+        total = self.state.timing.trigger_count
+        return log[np.arange(max(count, total - len(log)), total) % len(log)]
 
     def next_pulse_or_trigger(self) -> int:
         """The first sample from now at which an RF pulse starts or the beam is triggered."""
@@ -232,7 +232,6 @@ class Machine:
             key.partition(".")[0], given.cavity if key != "cavity.power_share" else None
         )
         self.state.segment_end = self.sample
-        self.revision += 1
 
     def _act(self, given: Given) -> None:
         if not any(given.values):

@@ -24,7 +24,6 @@ from llrf_emulator.kernel.structs import aligned
 from llrf_emulator.kernel.timing import NEVER
 
 _LONGEST_LOOK_AHEAD_SAMPLES = 1 << 22
-_LONGEST_ADC_DELAY_SAMPLES = 4098
 _LOGGED_CHANGES = 1 << 20
 # What a controller in real time gets unless it asks: a block, and the time for it to answer.
 _REALTIME_BLOCK_S, _REALTIME_ANSWER_S = 1e-3, 3e-3
@@ -43,16 +42,18 @@ class Port:
         self.exchange = Exchange()
         self.terms: Terms | None = None
         self.reply_bytes = 0
+        adcs = machine.config["frontend.adc"]
+        self._adc_delay_samples = max((adc["delay_samples"] + 2 for adc in adcs), default=0)
         self.ring_samples = (
-            1 << max(least_ring_samples - 1, 2 * _LONGEST_ADC_DELAY_SAMPLES).bit_length()
+            1 << (max(least_ring_samples, 4 * self._adc_delay_samples) - 1).bit_length()
         )
         self.watched_from = machine.sample  # the ring has no holes from here on
         self.block_start = NEVER  # of the reply that is owed
         self._cavities = machine.config.count
         capacity = self.ring_samples + RING_PADDING
         self._ring = aligned(buffer_bytes(self._cavities, capacity), np.uint8)
-        self._stops_at_trigger = False
-        self._block_samples = self._period = self._skip_from = 1
+        self._stops_at_trigger, self._replied_end = False, 0
+        self.block_samples = self._period = self._skip_from = 1
         self._source_before = "Internal"
         self._request = self._reply = memoryview(b"")
         self._operate = functools.partial(compiled_exchange(), self.exchange.address)
@@ -93,7 +94,7 @@ class Port:
         counts = [sum(len(converter.pins) for converter in side) for side in (adcs, dacs)]
         shape = Terms(rate_hz, 0, 0, 0, 0, 0, 0, self._cavities, counts[0], counts[1], options, 0)
         row_bytes = max(shape.samples_dtype.itemsize, shape.drive_dtype.itemsize)
-        longest_block = self.ring_samples - _LONGEST_ADC_DELAY_SAMPLES >> 1
+        longest_block = self.ring_samples // 4
         most_rows = min(
             (largest_frame_bytes - HEADER.size) // row_bytes, longest_block // wish.decimation
         )
@@ -130,7 +131,7 @@ class Port:
         state.is_realtime = terms.options & Option.REALTIME != 0
         state.uses_words = terms.options & Option.WORDS != 0
         state.rows, state.decimation = terms.rows, terms.decimation
-        state.delay_samples, self._block_samples = (
+        state.delay_samples, self.block_samples = (
             terms.delay_samples,
             terms.rows * terms.decimation,
         )
@@ -159,7 +160,7 @@ class Port:
         )
         self.run(terms.first_sample, True)
         self._hold_for_the_delay()
-        self.block_start = NEVER
+        self.block_start, self._replied_end = NEVER, terms.first_sample
 
     def detach(self, is_lost: bool) -> None:
         """A controller that leaves hands the drive back. That of one that is lost goes to zero."""
@@ -203,18 +204,24 @@ class Port:
         self._accept(header)
         return None
 
-    def serve(self, end: int, spins: int = 0) -> int:
-        """Exchange with a plugin or a mailbox, with no Python between the blocks."""
+    def serve(self, end: int, spins: int = 0) -> bytes | None:
+        """Exchange with a plugin or a mailbox, with no Python between the blocks.
+
+        It stops at a frame that is out of the ordinary, and returns it for `handle`.
+        """
         self.exchange.spins = spins
-        outcome = int(
-            self._operate(exchange.SERVE, min(end, self.machine.next_scheduled - 1), True)
-        )
+        outcome = self._operate(exchange.SERVE, min(end, self.machine.next_scheduled), True)
+        self.machine.apply_scheduled()
         if outcome == exchange.PLUGIN_FAILED:
             raise LlrfError(f"The plugin failed at sample {self.machine.sample}.")
-        return outcome
-
-    def last_request(self) -> bytes:
+        if outcome != exchange.UNUSUAL:
+            return None
         return bytes(self._request[: max(self.exchange.request_bytes, 0)])
+
+    def post(self, frame: bytes) -> None:
+        """Put a reply in the mailbox."""
+        self._reply[: len(frame)] = frame
+        self._operate(exchange.POST, len(frame), True)
 
     def last_reply(self) -> bytes:
         return bytes(self._reply[: self.reply_bytes])
@@ -226,31 +233,27 @@ class Port:
                 self.block_start, self._in_step(self.machine.next_pulse_or_trigger())
             )
             self._stops_at_trigger = self.block_start > self.machine.sample
-        return self.block_start + self._block_samples
+        return self.block_start + self.block_samples
 
     @property
     def watch_start(self) -> int:
         """The first sample that the controller will see."""
         if self.terms is None:
             return NEVER
-        return 0 if self.block_start == NEVER else self.block_start - _LONGEST_ADC_DELAY_SAMPLES
+        return 0 if self.block_start == NEVER else self.block_start - self._adc_delay_samples
 
     def due_reply(self) -> bytes | None:
         sample = self.machine.sample
         if sample < self.block_end():
             return None
-        if self.exchange.is_realtime and self.block_start + self.ring_samples // 2 < sample:
-            self.block_start = sample - self._block_samples
+        if self.block_start < max(sample - self.ring_samples // 2, self.watched_from):
+            self.block_start = sample - self.block_samples
         self._operate(exchange.REPLY, self.block_start, True)
+        self._replied_end = self.block_start + self.block_samples
         if not self.exchange.is_realtime:
             self._hold_for_the_delay(self.block_start)
         self.block_start = NEVER
         return self.last_reply()
-
-    def release_drive(self) -> None:
-        """For a stalled controller in real time, which may yet come back."""
-        self.exchange.held, self.exchange.held_piezo_v = 0j, 0.0
-        self.exchange.known_end = self.machine.sample
 
     def start_log(self) -> None:
         state = self.exchange
@@ -281,13 +284,12 @@ class Port:
             )
         follows = sample
         if state.is_realtime and self.terms:
-            last = HEADER.unpack_from(self._reply)[6] + self._block_samples
-            follows = last if state.is_answer_due else self.terms.first_sample
+            follows = self._replied_end
             # A controller that has fallen behind gets the newest whole block.
             follows += (
-                max(sample - follows - self._block_samples, 0)
-                // self._block_samples
-                * self._block_samples
+                max(sample - follows - self.block_samples, 0)
+                // self.block_samples
+                * self.block_samples
             )
         self._skip_from, self._stops_at_trigger = (
             follows,

@@ -57,7 +57,7 @@ def start_operating(state: State, config: StationConfig) -> None:
             cavity.modes.others[number].section.state = amplitude
     if state.amplifier.has_bandwidth:
         state.amplifier.bandwidth.state = forward * (1 - state.amplifier.bandwidth_direct[0].real)
-    state.last.drive = _drive_for(forward, config) / state.amplifier.gain
+    state.last.drive = derived.drive_for(config, forward) / state.amplifier.gain
     state.is_idle = False
 
 
@@ -80,12 +80,3 @@ def _load(cavity: Cavity, state: State, config: StationConfig, field_sqrt_j: flo
         steps = (state.tuner_loop.target_rad_per_s - untuned_rad_per_s) / rad_per_s_per_step
         tuner.place(drift.tuner, steps - drift.tuner.target_steps)
     return untuned_rad_per_s + rad_per_s_per_step * drift.tuner.linkage_steps
-
-
-def _drive_for(forward: complex, config: StationConfig) -> complex:
-    if config["amplifier.kind"] == "linear" or not forward:
-        return forward
-    curve = derived.amplifier_curve(config)
-    drives = np.linspace(0, derived.saturating_drive_sqrt_w(config), 20_001)
-    drive = np.interp(abs(forward), np.maximum.accumulate(np.abs(curve(drives))), drives)
-    return complex(drive * np.exp(1j * (np.angle(forward) - np.angle(curve(np.array(drive))))))

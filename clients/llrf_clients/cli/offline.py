@@ -1,0 +1,6 @@
+def simulate() -> None:
+    pass
+
+
+def design() -> None:
+    pass

@@ -1,0 +1,10 @@
+def check() -> None:
+    pass
+
+
+def replay() -> None:
+    pass
+
+
+def sweep() -> None:
+    pass

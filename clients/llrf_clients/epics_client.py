@@ -1,0 +1,78 @@
+"""A pyepics client that raises where pyepics would return None or let a refused put pass."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Self
+
+from llrf_emulator.errors import InputError, LlrfError
+from llrf_ioc.pvs import DEFAULT_PREFIX
+
+
+class EpicsClient:
+    """PVs are named without the prefix. With no EPICS_CA_* set, it looks on this machine alone."""
+
+    def __init__(self, prefix: str = DEFAULT_PREFIX, timeout_s: float = 5.0) -> None:
+        lists = ("EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST", "EPICS_CA_NAME_SERVERS")
+        if not any(name in os.environ for name in lists):
+            os.environ.update(EPICS_CA_ADDR_LIST="127.0.0.1", EPICS_CA_AUTO_ADDR_LIST="NO")
+        import epics
+
+        self.prefix, self._timeout_s, self._epics = prefix, timeout_s, epics
+        self._pvs: dict[str, Any] = {}
+        self._monitors: list[Any] = []
+
+    def get(self, name: str, as_string: bool = False) -> Any:
+        # A monitor's copy can be older than a put that has just completed.
+        value = self._pv(name).get(as_string=as_string, use_monitor=False, timeout=self._timeout_s)
+        if value is None:
+            raise LlrfError(f"No value of {self.prefix}{name} came in {self._timeout_s:g} s.")
+        return value
+
+    def put(self, name: str, value: Any) -> None:
+        """Returns once the engine has applied it. Raises `InputError` with the reason if it refuses."""
+        pv, refusals = self._pv(name), self.get("ERROR_COUNT")
+        if not pv.write_access:
+            raise InputError(f"{pv.pvname} is read-only.")
+        try:
+            outcome = pv.put(value, wait=True, timeout=self._timeout_s)
+        except (ValueError, TypeError, self._epics.ca.ChannelAccessException) as error:
+            raise InputError(f"{pv.pvname} cannot take {value!r}: {error}") from None
+        if self.get("ERROR_COUNT") != refusals and self._is_refused(name, value):
+            raise InputError(f"{pv.pvname}: {self.get('LAST_ERROR.VAL$', as_string=True)}")
+        if outcome != 1:
+            raise LlrfError(f"The put to {pv.pvname} did not complete in {self._timeout_s:g} s.")
+
+    def monitor(self, name: str, callback: Callable[[Any], None]) -> None:
+        """Call back with each new value, on a thread of pyepics, until this client is closed."""
+        whole_name = self._pv(name).pvname
+        self._monitors.append(
+            self._epics.PV(
+                whole_name, callback=lambda value, **_: callback(value), auto_monitor=True
+            )
+        )
+
+    def close(self) -> None:
+        for pv in self._monitors:
+            pv.clear_callbacks()
+            pv.clear_auto_monitor()
+        self._monitors.clear()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _is_refused(self, name: str, value: Any) -> bool:
+        """The refusal may have been somebody else's."""
+        return bool(self.get(name, as_string=isinstance(value, str)) != value)
+
+    def _pv(self, name: str) -> Any:
+        if name not in self._pvs:
+            self._pvs[name] = self._epics.PV(self.prefix + name, auto_monitor=False)
+        if not self._pvs[name].wait_for_connection(self._timeout_s):
+            addresses = os.environ.get("EPICS_CA_ADDR_LIST", "")
+            raise LlrfError(
+                f"{self.prefix}{name} does not connect. Check the name, and EPICS_CA_ADDR_LIST={addresses}."
+            )
+        return self._pvs[name]

@@ -1,0 +1,155 @@
+"""Starts `llrf-emu serve` for a test or a script, and stops it again."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from llrf_clients.client import Client
+from llrf_emulator.errors import InputError, LlrfError
+
+_STOP_S = 5.0
+
+
+def toml_value(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {toml_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(toml_value, value)) + "]"
+    if isinstance(value, str | PathLike):
+        return json.dumps(os.fspath(value), ensure_ascii=False)
+    return str(value).lower()
+
+
+class RunningService:
+    """A private service on free loopback ports. It ends when this process does, however that ends.
+
+    `arguments` are further flags of `llrf-emu serve`, which win over these.
+    """
+
+    def __init__(
+        self,
+        station: str | PathLike[str] = "xfel",
+        *,
+        overrides: Mapping[str, Any] | None = None,
+        ideal: bool = False,
+        seed: int = 0,
+        clock: str = "realtime",
+        speed: float | None = None,
+        prefix: str = "SIM:LLRF:",
+        web: bool = False,
+        arguments: Sequence[str] = (),
+        command: str = "serve",
+        timeout_s: float = 300.0,
+    ) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="llrf-service-")
+        self._log, ready_file = (Path(self._folder.name, name) for name in ("log", "ready.json"))
+        flags = [
+            f"--seed={seed}",
+            f"--clock={clock}",
+            f"--prefix={prefix}",
+            "--ports=auto",
+            "--stop-with-input",
+        ]
+        flags += [f"--set={key}={toml_value(value)}" for key, value in (overrides or {}).items()]
+        flags += (
+            ["--ideal"] * ideal
+            + ["--no-web"] * (not web)
+            + [f"--speed={speed}"] * (speed is not None)
+        )
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "llrf_clients.cli",
+                    command,
+                    os.fspath(station),
+                    f"--ready-file={ready_file}",
+                    *flags,
+                    *arguments,
+                ],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+            )
+        try:
+            self.facts: dict[str, Any] = self._await_ready(ready_file, timeout_s)
+        except BaseException:
+            self._end()
+            raise
+        self.prefix: str = self.facts["prefix"]
+        self.ca_port: int = self.facts["ca_port"]
+        self.zmq: str = self.facts["zmq"]
+        self.web: str | None = self.facts.get("web")
+        # Generous, since a busy CI machine is no fault of the service.
+        self.client = Client(self.zmq, timeout_s=30)
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """The variables with which a client finds this service, and nothing else."""
+        address = f"{self.facts['host']}:{self.ca_port}"
+        return {
+            "EPICS_CA_AUTO_ADDR_LIST": "NO",
+            "EPICS_CA_ADDR_LIST": address,
+            "LLRF_ZMQ": self.zmq,
+        }
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def advance(self, seconds: float) -> None:
+        """Let simulated time pass. The PVs show the result when this returns."""
+        self.client.advance(seconds)
+
+    def wait_until_regulated(self, within_s: float = 10.0) -> None:
+        """`within_s` is simulated time, so a slow machine only makes it take longer."""
+        deadline_s = self.client.get("time_s") + within_s
+        while (status := self.client.status()).readings.get("is_regulated") is not True:
+            if status.readings["time_s"] > deadline_s or status.readings["is_tripped"]:
+                cause = status.readings.get("first_fault") or "none"
+                raise LlrfError(
+                    f"The field is not regulated after {status.readings['time_s']:.2f} s (trip: {cause})."
+                )
+            self.advance(0.05)
+        self.advance(0)
+
+    def close(self) -> None:
+        self.client.close()
+        self._end()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _await_ready(self, ready_file: Path, timeout_s: float) -> dict[str, Any]:
+        deadline_s = time.monotonic() + timeout_s
+        while not ready_file.exists():
+            if (status := self.process.poll()) is not None:
+                raise (InputError if status == 2 else LlrfError)(self.log.strip())
+            if time.monotonic() > deadline_s:
+                raise LlrfError(f"The service is not ready after {timeout_s:g} s.\n{self.log}")
+            time.sleep(0.01)
+        return dict(json.loads(ready_file.read_text()))
+
+    def _end(self) -> None:
+        if self.process.stdin:
+            self.process.stdin.close()
+        self.process.terminate()
+        try:
+            self.process.wait(_STOP_S)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+        self._folder.cleanup()

@@ -1,0 +1,181 @@
+"""A drill's file, checked, and with its hidden errors drawn from the seed."""
+
+import math
+import random
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from llrf_emulator.config import loader
+from llrf_emulator.config.declaration import SETTINGS, find
+from llrf_emulator.config.declaration.protection import FAULTS
+from llrf_emulator.config.declaration.readings import READINGS
+from llrf_emulator.config.setting import Kind, Setting
+from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.errors import InputError, shown, suggestion
+
+_SHIPPED = Path(__file__).with_name("drills")
+# What a control room has knobs for. The rest of the settings are the plant itself.
+_CONTROLS = (
+    "controller.",
+    "drive.",
+    "rf.",
+    "interlocks.",
+    "piezo.",
+    "tuner.target_steps",
+    "beam.enable",
+    "beam.trigger",
+    "beam.phase_deg",
+)
+_READING_KEYS = {reading.key for reading in READINGS if reading.kind in ("number", "switch")}
+_ANY = (-1e12, 1e12)
+
+
+def _text(key: str, description: str, default: str | None = "") -> Setting:
+    return Setting(key, description, default, kind=Kind.TEXT)
+
+
+def _records(key: str, description: str, *fields: Setting) -> Setting:
+    return Setting(key, description, (), kind=Kind.RECORDS, fields=fields, most_items=1000)
+
+
+def _count(key: str, description: str, default: int) -> Setting:
+    return Setting(key, description, default, limits=(0, 1000), kind=Kind.INTEGER)
+
+
+# fmt: off
+FIELDS = (
+    _text("title", "The drill's name on screens.", None),
+    _text("briefing", "What the trainee is told.", None),
+    _text("station", "A preset, or a station file beside the drill.", None),
+    Setting("time_limit_s", "In simulated time.", 900.0, "s", (0.001, 1e6)),
+    _count("most_trips", "The trips that a pass allows, beyond those that the drill causes.", 3),
+    Setting("starts_tripped", "The interlocks must be reset first.", False, kind=Kind.SWITCH),
+    _text("hide", "Further settings and readings to hide: keys or their starts, with spaces between."),
+    _text("lock", "Controls that the trainee may not change, likewise."),
+    _records("hidden", "Errors that are drawn from the seed.",
+             _text("key", "A setting that can change while running.", None),
+             Setting("low", "The least that is added to it.", None, limits=_ANY),
+             Setting("high", "The most.", None, limits=_ANY),
+             Setting("either_sign", "The sign is drawn too.", False, kind=Kind.SWITCH)),
+    _records("faults", "Timed faults.",
+             _text("one_of", "Faults with spaces between. None is drawn twice while another is left.", None),
+             Setting("time_s", "When, from the start or from `after_goal`.", 0.0, "s", (0, 1e6)),
+             _count("after_goal", "The goal that must be met first, from 1.", 0),
+             _count("cavity", "In which cavity.", 1)),
+    _records("goals", "What must be done, in order.",
+             _text("text", "As the trainee reads it.", None),
+             _records("when", "Conditions on the true state, for the first cavity.",
+                      _text("key", "A reading or a setting, or several joined by +.", None),
+                      Setting("min", "The least value.", _ANY[0], limits=_ANY),
+                      Setting("max", "The largest.", _ANY[1], limits=_ANY)),
+             Setting("hold_s", "How long they must hold.", 0.5, "s", (0, 1e6)),
+             _text("answer_is", "Or a reading or setting whose value the trainee must give."),
+             Setting("tolerance", "How near, in its unit.", 0.0, limits=(0, 1e12)),
+             _count("answer_is_fault", "Or the fault, from 1, that the trainee must name.", 0),
+             _count("attempts", "How many answers are allowed.", 3)),
+)
+# fmt: on
+
+
+def drill_names() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
+
+
+def load_drill(source: str, seed: int) -> tuple[StationConfig, dict[str, Any]]:
+    """The station as the trainee is told it is, and the script that the engine follows."""
+    path = _path_of(source)
+    document = loader.read_toml(path)
+    loader.check_format(document, path)
+    try:
+        overrides = document.pop("settings", {})
+        if not isinstance(overrides, Mapping):
+            raise InputError("settings must be a table of keys and values.")
+        drill = Setting("drill", "", fields=FIELDS).validate_record(document, "The drill")
+        is_preset = drill["station"].strip().lower() in loader.preset_names()
+        station = drill["station"] if is_preset else str(path.parent.resolve() / drill["station"])
+        config = loader.load(station, overrides, folder=path.parent)
+        _check_goals(drill)
+        chance = random.Random(seed)
+        drill["hidden"] = [_draw_error(entry, config, chance) for entry in drill["hidden"]]
+        drill["faults"] = _draw_faults(drill, config, chance)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    stored = {find(error["key"])[0].stored_key for error in drill["hidden"]}
+    forms = [key for key, setting in SETTINGS.items() if setting.stored_key in stored]
+    drill["hide"] = ["true.", "fault.", "seed", *forms, *drill["hide"].split()]
+    return config, drill | {"controls": _CONTROLS, "lock": drill["lock"].split(), "seed": seed}
+
+
+def _path_of(source: str) -> Path:
+    name = source.strip().lower()
+    if name in drill_names():
+        return _SHIPPED / f"{name}.toml"
+    if Path(source).suffix or Path(source).exists():
+        return Path(source)
+    raise InputError(
+        f"Unknown drill {shown(source)}.{suggestion(name, drill_names())} "
+        f"The drills are {', '.join(drill_names())}."
+    )
+
+
+def _check_goals(drill: dict[str, Any]) -> None:
+    if not drill["goals"]:
+        raise InputError("A drill needs at least one [[goals]].")
+    for number, goal in enumerate(drill["goals"], start=1):
+        if sum(bool(goal[way]) for way in ("when", "answer_is", "answer_is_fault")) != 1:
+            raise InputError(
+                f"goals[{number}] needs just one of when, answer_is and answer_is_fault."
+            )
+        if goal["answer_is_fault"] > len(drill["faults"]):
+            raise InputError(f"goals[{number}]: there is no fault {goal['answer_is_fault']}.")
+        sums = [condition["key"] for condition in goal["when"]] + [goal["answer_is"]]
+        for key in (term.strip() for text in sums if text for term in text.split("+")):
+            if key not in _READING_KEYS and not (
+                key in SETTINGS and SETTINGS[key].kind in (Kind.NUMBER, Kind.INTEGER, Kind.SWITCH)
+            ):
+                hint = suggestion(key, [*_READING_KEYS, *SETTINGS])
+                raise InputError(
+                    f"goals[{number}]: {shown(key)} is not a number that the station has.{hint}"
+                )
+
+
+def _draw_error(
+    entry: dict[str, Any], config: StationConfig, chance: random.Random
+) -> dict[str, Any]:
+    key, nominal = entry["key"], config.get(entry["key"])
+    if (
+        isinstance(nominal, bool)
+        or not isinstance(nominal, int | float)
+        or not math.isfinite(nominal)
+    ):
+        raise InputError(
+            f"hidden: {key} must have one number. Name a cavity, as in cavity.2.detuning_hz."
+        )
+    # Only random() is promised to give the same numbers in every version of Python.
+    added = entry["low"] + (entry["high"] - entry["low"]) * chance.random()
+    added *= -1 if entry["either_sign"] and chance.random() < 0.5 else 1
+    value = nominal + (round(added) if isinstance(nominal, int) else added)
+    config.changed(Given.of(key, value))
+    return {"key": key, "nominal": nominal, "value": value}
+
+
+def _draw_faults(
+    drill: dict[str, Any], config: StationConfig, chance: random.Random
+) -> list[dict[str, Any]]:
+    drawn: list[dict[str, Any]] = []
+    for number, fault in enumerate(drill["faults"], start=1):
+        kind = Setting("", "", kind=Kind.CHOICE, choices=FAULTS)
+        names = [
+            kind.validate(name, f"faults[{number}].one_of")
+            for name in fault["one_of"].split() or [""]
+        ]
+        if fault["after_goal"] >= len(drill["goals"]):
+            raise InputError(f"faults[{number}]: after_goal must be a goal before the last.")
+        left = [name for name in names if name not in (each["name"] for each in drawn)] or names
+        name = left[int(chance.random() * len(left))]
+        setting = SETTINGS[f"fault.{name}"]
+        key = setting.key_for(fault["cavity"] - 1 if setting.per_cavity else None)
+        config.changed(Given.of(key, True))
+        drawn.append(fault | {"name": name, "key": key, "one_of": names})
+    return drawn

@@ -1,0 +1,175 @@
+"""Decides which samples are kept, and cuts records from them: pulses, triggers and trips."""
+
+import collections
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import NDArray
+
+from llrf_emulator.block import Block, buffer_bytes, joined
+from llrf_emulator.config import derived
+from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.engine.scope import Record, post_mortem_waveforms
+from llrf_emulator.kernel.port import Port
+from llrf_emulator.kernel.timing import NEVER
+
+_LARGEST_RING_BYTES = 128 << 20
+_USUAL_RING_SAMPLES = 1 << 16
+_BEFORE_TRIGGER = 0.1  # of a CW station's record
+_SHOWS_TRIGGERED_S = 1.0
+_BETWEEN_ANALYSES_S = 0.02
+
+
+def record_samples(config: StationConfig) -> int:
+    parts = ("fill_s", "flat_top_s", "decay_s") if derived.is_pulsed(config) else ("window_s",)
+    return max(1, sum(derived.samples(config, f"timing.{part}") for part in parts))
+
+
+def ring_samples(config: StationConfig) -> int:
+    """Room for the longest record and a quarter of the ring beside it, if memory allows."""
+    longest = max(record_samples(config), 2 * derived.samples(config, "interlocks.post_mortem_s"))
+    wanted = 1 << (max(longest * 4 // 3, _USUAL_RING_SAMPLES) - 1).bit_length()
+    fitting = _LARGEST_RING_BYTES // buffer_bytes(config.count, 1)
+    return min(wanted, 1 << fitting.bit_length() - 1)
+
+
+class Acquisition:
+    def __init__(self, port: Port, may_skip: bool) -> None:
+        self._port, self._machine, self._may_skip = port, port.machine, may_skip
+        config = port.machine.config
+        self.longest_step = port.ring_samples // 4
+        room = port.ring_samples - self.longest_step
+        self._record_samples = record_samples(config)
+        self._kept_samples = min(self._record_samples, room)
+        self._post_mortem_samples = max(
+            1, min(derived.samples(config, "interlocks.post_mortem_s"), room // 2)
+        )
+        self._due: collections.deque[tuple[int, int, bool]] = collections.deque()
+        self._pulse_count = self._trigger_count = self._rf_off_sample = self._trip_count = 0
+        self._post_mortem_end = NEVER
+        self._tripped: dict[str, Any] = {}
+        self._shows_triggered_until = self._refreshed_sample = 0
+        self._analysed_s = -math.inf
+        self.on_pulse: Callable[[Block], None] = lambda block: None
+        self.readings: dict[str, Any] = {}
+        self.waveforms: dict[str, NDArray] = {}
+        self.record_number = 0
+        self.post_mortem: Block | None = None
+        self.post_mortem_facts: dict[str, Any] = {}
+
+    @property
+    def next_cut(self) -> int:
+        """A step that ends by here has at most one pulse start in it."""
+        clock = self._machine.state.timing
+        return (
+            clock.next_pulse_start + max(int(clock.period_samples) - 1, 1)
+            if clock.is_pulsed
+            else NEVER
+        )
+
+    def plan(self, end: int, wants_all: bool) -> tuple[bool, int]:
+        """Whether the next samples must be kept, and how far that holds."""
+        machine, clock = self._machine, self._machine.state.timing
+        sample, step_end = machine.sample, min(end, machine.sample + self.longest_step)
+        if not clock.is_pulsed:
+            return True, step_end
+        next_start = clock.next_pulse_start
+        if sample >= next_start:
+            return True, min(step_end, self.next_cut)
+        watch_end = max(
+            self._due[-1][0] + self._record_samples if self._due else 0,
+            self._post_mortem_end % NEVER,
+        )
+        is_ungated = machine.config["controller.source"] == "PV"
+        if wants_all or is_ungated or sample >= self._port.watch_start:
+            return True, min(step_end, next_start)
+        if sample < watch_end:
+            return True, min(step_end, next_start, watch_end)
+        return False, min(end, sample + 16 * self.longest_step, next_start, self._port.watch_start)
+
+    def catch_up(self) -> None:
+        """Call it at least every `longest_step` samples."""
+        state, sample = self._machine.state, self._machine.sample
+        clock = state.timing
+        if clock.pulse_count != self._pulse_count:
+            self._pulse_count = clock.pulse_count
+            self._due.append((clock.pulse_start, clock.pulse_start, True))
+        if not clock.is_pulsed:
+            if clock.rf_off_sample != self._rf_off_sample:
+                self._rf_off_sample = clock.rf_off_sample
+                self._around(clock.rf_off_sample, is_pulse=False)
+            for trigger in self._machine.triggers_since(
+                max(self._trigger_count, clock.trigger_count - 4)
+            ):
+                self._around(int(trigger), is_pulse=True)
+            self._trigger_count = clock.trigger_count
+        while self._due and self._due[0][0] + self._record_samples <= sample:
+            self._cut(*self._due.popleft())
+        if state.interlocks.trip_count != self._trip_count:
+            self._trip_count, trip_sample = (
+                state.interlocks.trip_count,
+                state.interlocks.trip_sample,
+            )
+            self._post_mortem_end = trip_sample + self._post_mortem_samples
+            self._tripped = {
+                "trip_sample": trip_sample,
+                "first_fault": self._machine.first_fault(),
+                "trip_count": self._trip_count,
+            }
+        if sample >= self._post_mortem_end:
+            self._freeze()
+
+    def refresh(self) -> None:
+        """Bring a CW station's means up to the present."""
+        sample = self._machine.sample
+        if self._machine.state.timing.is_pulsed or sample == self._refreshed_sample:
+            return
+        self._refreshed_sample = sample
+        if block := self.block(sample - self._kept_samples, sample):
+            record = Record(block, block.first_sample, self._machine.config)
+            self.readings |= record.readings
+            if sample >= self._shows_triggered_until:
+                self._show(record)
+
+    def block(self, start: int, stop: int) -> Block | None:
+        """As much of those samples as was kept. It is valid until the model moves on."""
+        parts = self._port.parts(max(start, self._port.watched_from), stop)
+        return joined(parts) if len(parts) > 1 else parts[0] if parts else None
+
+    def _around(self, sample: int, is_pulse: bool) -> None:
+        self._due.append((sample - int(_BEFORE_TRIGGER * self._record_samples), sample, is_pulse))
+
+    def _cut(self, start: int, zero_sample: int, is_pulse: bool) -> None:
+        stop, config = start + self._record_samples, self._machine.config
+        if not (block := self.block(stop - self._kept_samples, stop)):
+            return
+        if is_pulse:
+            self.on_pulse(block)
+        if (
+            self._may_skip
+            and is_pulse
+            and time.monotonic() < self._analysed_s + _BETWEEN_ANALYSES_S
+        ):
+            return
+        record = Record(block, zero_sample, config)
+        self._analysed_s = time.monotonic()
+        self.readings |= record.decay | (record.readings if derived.is_pulsed(config) else {})
+        self._shows_triggered_until = stop + round(_SHOWS_TRIGGERED_S * config["sample_rate_hz"])
+        self._show(record)
+
+    def _show(self, record: Record) -> None:
+        self.waveforms = self.waveforms | record.waveforms
+        self.record_number += 1
+
+    def _freeze(self) -> None:
+        stop, self._post_mortem_end = self._post_mortem_end, NEVER
+        if block := self.block(stop - 2 * self._post_mortem_samples, stop):
+            self.post_mortem, self.post_mortem_facts = joined([block]), self._tripped
+            rate_hz, trip_sample = (
+                self._machine.config["sample_rate_hz"],
+                self._tripped["trip_sample"],
+            )
+            self.waveforms = self.waveforms | post_mortem_waveforms(block, trip_sample, rate_hz)
+            self.record_number += 1

@@ -1,0 +1,78 @@
+"""How far simulated time may go now, and how well it has kept up with the wall clock."""
+
+import collections
+import math
+import time
+
+import numpy as np
+
+from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.wire.plan import Clock, Plan
+
+# Further behind than this, real time gives up on catching up. No sample is ever left out.
+_LARGEST_LAG_S = 0.5
+_RATIO_WINDOW_S = 2.0
+_LEAST_RATIO = 0.98
+_BUSY_WHEN_TOO_SLOW = 0.9
+
+
+class Pace:
+    def __init__(self, plan: Plan, sample_rate_hz: float) -> None:
+        self.is_realtime = plan.clock == Clock.REALTIME
+        self.speed = None if plan.clock == Clock.FREE else plan.speed or (self.is_realtime or None)
+        self._rate_hz = sample_rate_hz
+        self._slips_whole_seconds = plan.starts_on_the_second
+        self._epoch_s = math.inf  # the monotonic time of sample 0
+        self._history: collections.deque[tuple[float, int, float]] = collections.deque()
+        self._lags_s: collections.deque[float] = collections.deque(maxlen=20_000)
+        self.slip_count = 0
+        self.idle_s = 0.0
+        self.ratio = self.load = math.nan
+
+    @property
+    def has_started(self) -> bool:
+        return self._epoch_s < math.inf
+
+    @property
+    def epoch_wall_s(self) -> float:
+        return time.time() - time.monotonic() + self._epoch_s
+
+    @property
+    def is_too_slow(self) -> bool:
+        is_behind = self.is_realtime and self.ratio < _LEAST_RATIO * (self.speed or 1)
+        return is_behind and self.load > _BUSY_WHEN_TOO_SLOW
+
+    def start(self, sample: int) -> None:
+        """Count from here. In lockstep that is whenever somebody takes charge of time."""
+        self._epoch_s = time.monotonic() - sample / (self._rate_hz * (self.speed or 1))
+        if self._slips_whole_seconds and self.is_realtime:
+            self._epoch_s += -self.epoch_wall_s % 1
+
+    def allowed(self, sample: int) -> int:
+        if not self.has_started:
+            return 0
+        if self.speed is None:
+            return NEVER
+        samples_per_s = self._rate_hz * self.speed
+        lag_s = time.monotonic() - self._epoch_s - sample / samples_per_s
+        if self.is_realtime and lag_s > _LARGEST_LAG_S:
+            slip_s = math.ceil(lag_s) if self._slips_whole_seconds else lag_s
+            self._epoch_s, lag_s = self._epoch_s + slip_s, lag_s - slip_s
+            self.slip_count += 1
+        self._lags_s.append(lag_s)
+        return sample + int(lag_s * samples_per_s)
+
+    def note(self, sample: int) -> None:
+        now_s, history = time.monotonic(), self._history
+        history.append((now_s, sample, self.idle_s))
+        while now_s - history[1 % len(history)][0] >= _RATIO_WINDOW_S:
+            history.popleft()
+        then_s, earlier_sample, earlier_idle_s = history[0]
+        if now_s - then_s > _RATIO_WINDOW_S / 4:
+            self.ratio = (sample - earlier_sample) / self._rate_hz / (now_s - then_s)
+            self.load = 1 - (self.idle_s - earlier_idle_s) / (now_s - then_s)
+
+    def lateness_ms(self) -> dict[str, float]:
+        """How far behind the wall clock the model was when it last woke, as percentiles."""
+        lags_ms = 1e3 * np.array(self._lags_s or [0.0])
+        return {f"p{rank:g}": float(np.percentile(lags_ms, rank)) for rank in (50, 99, 99.9, 100)}

@@ -1,0 +1,270 @@
+"""The control port: each request is checked, carried out and answered, and none can stop the engine."""
+
+import inspect
+import math
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from llrf_emulator.config import derived, frontend
+from llrf_emulator.config.declaration import SETTINGS, find
+from llrf_emulator.config.declaration.chain import CHANNELS
+from llrf_emulator.config.declaration.readings import READINGS
+from llrf_emulator.config.setting import Kind, Setting
+from llrf_emulator.errors import InputError, shown, suggestion
+from llrf_emulator.wire import messages
+from llrf_emulator.wire.plan import Clock
+
+if TYPE_CHECKING:
+    from llrf_emulator.engine.engine import Engine
+
+_REQUESTS_AT_A_TIME = 8
+_MOST_WAITING = 1000
+_RECEIPT_TIMEOUT_S = 1.0
+_BETWEEN_SIGNS_OF_LIFE_S = 0.25
+_WRITES = ("set", "trigger", "reset", "advance", "answer", "finish")
+_PRIVATE = ("start", "receipt", "refuse")
+_READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
+_ANSWER = Setting("answer", "", kind=Kind.TEXT)
+_SECONDS = Setting("seconds", "", unit="s", limits=(0, 1e6))
+
+
+@dataclass
+class _Request:
+    socket: Any
+    envelope: list[bytes]
+    is_private: bool
+    id: Any = None
+    is_instructor: bool = False
+    # While it waits:
+    reply: dict[str, Any] | None = None
+    until_sample: int = 0
+    status_number: int = 0
+    since_s: float = 0.0
+
+    def send(self, values: dict[str, Any], arrays: dict[str, Any] | None = None) -> None:
+        self.socket.send_multipart(self.envelope + messages.pack({"id": self.id} | values, arrays))
+
+
+class Commands:
+    def __init__(self, engine: "Engine") -> None:
+        self._engine, self._machine, self._reports = engine, engine.machine, engine.reports
+        self._waiting: list[_Request] = []
+        self._served: dict[str, Any] = {}  # by the IOC, once there is one
+        self._received_number = 0
+
+    @property
+    def advance_end(self) -> int:
+        return max((request.until_sample for request in self._waiting), default=0)
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    def listen(self, socket: Any, is_private: bool) -> None:
+        for _ in range(_REQUESTS_AT_A_TIME):
+            if not socket.get(zmq.EVENTS) & zmq.POLLIN:
+                return
+            *envelope, body = socket.recv_multipart()
+            request = _Request(socket, envelope, is_private)
+            try:
+                self._carry_out(request, body)
+            except InputError as error:
+                self._reports.refuse(str(error))
+                self._answer(request, {"error": str(error)})
+            # A fault of ours is shown, but it is no reason to drop everybody's RF.
+            except Exception as error:
+                traceback.print_exc()
+                request.send({"error": f"The request failed inside the service: {error!r}"})
+
+    def catch_up(self) -> None:
+        """Answer what has waited for the model, or for the PVs to show its effect."""
+        now_s = time.monotonic()
+        for request in list(self._waiting):
+            if request.until_sample > self._machine.sample:
+                if (
+                    now_s - request.since_s > _BETWEEN_SIGNS_OF_LIFE_S
+                    and b"" not in request.envelope
+                ):
+                    request.since_s = now_s
+                    request.send({"is_pending": True})
+                continue
+            if not request.status_number:
+                request.status_number, request.since_s = (
+                    self._engine.publish(wants_receipt=True),
+                    now_s,
+                )
+            is_shown = not self._served or self._received_number >= request.status_number
+            if is_shown or now_s - request.since_s > _RECEIPT_TIMEOUT_S:
+                self._waiting.remove(request)
+                request.send(request.reply or {})
+
+    def _carry_out(self, request: _Request, body: bytes) -> None:
+        if len(body) > messages.LARGEST_REQUEST_BYTES:
+            raise InputError(
+                f"The request has {len(body)} bytes. The limit is {messages.LARGEST_REQUEST_BYTES}."
+            )
+        arguments, _ = messages.unpack([body])
+        request.id, name = arguments.pop("id", None), str(arguments.pop("command", ""))
+        request.is_instructor = request.is_private and bool(arguments.pop("is_instructor", False))
+        known = [
+            n[4:]
+            for n in dir(self)
+            if n.startswith("_do_") and (request.is_private or n[4:] not in _PRIVATE)
+        ]
+        if name not in known:
+            raise InputError(f"Unknown command {shown(name)}.{suggestion(name, known)}")
+        if name in _WRITES and self._engine.plan.access.read_only:
+            raise InputError("The service is read-only.")
+        handler: Callable[..., Any] = getattr(self, f"_do_{name}")
+        try:
+            inspect.signature(handler).bind(request, **arguments)
+        except TypeError as error:
+            raise InputError(f"{name}: {str(error)[:200]}.") from None
+        result = handler(request, **arguments)
+        if name in _WRITES:
+            self._answer(request, result)
+        elif result is not None:
+            request.send(*result if isinstance(result, tuple) else [result])
+
+    def _answer(self, request: _Request, reply: dict[str, Any]) -> None:
+        """A client's reply waits until the PVs show what it did."""
+        if request.is_private:
+            request.send(reply)
+        elif len(self._waiting) < _MOST_WAITING:
+            request.reply, request.since_s = reply, time.monotonic()
+            self._waiting.append(request)
+        else:
+            request.send({"error": f"{_MOST_WAITING} requests are waiting, which is the limit."})
+
+    def _check_visible(self, request: _Request, key: str) -> None:
+        if not request.is_instructor and self._reports.hides(key):
+            raise InputError(f"{key} is hidden while the drill runs.")
+
+    def _do_describe(self, request: _Request) -> dict[str, Any]:
+        engine, config = self._engine, self._machine.config
+        sides = {side: frontend.converters(config, side) for side in ("adc", "dac")}
+        return {
+            "release": version("llrf-emulator"),
+            "name": config["name"],
+            "sample_rate_hz": config["sample_rate_hz"],
+            "cavities": config.count,
+            "delay_samples": derived.delay_samples(config),
+            "clock": engine.plan.clock,
+            "speed": engine.plan.speed,
+            "seed": None if self._reports.hides("seed") else engine.plan.seed,
+            "ports": engine.ports,
+            "served": self._served,
+            "largest_decimation": engine.streams.largest_decimation,
+            "dac_filter_delay_samples": frontend.dac_filter_delay_clocks(config),
+            "pins": {side: frontend.pins(converters) for side, converters in sides.items()},
+            "settings": [
+                {name: messages.finite(getattr(setting, name)) for name in _DESCRIBED}
+                | {"limits": messages.finite(list(setting.limits))}
+                for setting in SETTINGS.values()
+            ],
+        }
+
+    def _do_get(self, request: _Request, key: Any) -> dict[str, Any]:
+        if isinstance(key, str) and key in _READING_KEYS:
+            self._check_visible(request, key)
+            value = self._reports.status(0, is_whole=True).readings.get(key)
+        else:
+            self._check_visible(request, find(key)[0].key)
+            value = messages.finite(self._machine.config.get(key))
+        return {"value": value, "sample": self._machine.sample}
+
+    def _do_set(
+        self, request: _Request, key: Any, value: Any, at_sample: Any = None
+    ) -> dict[str, Any]:
+        setting, _ = find(key)
+        self._check_visible(request, setting.key)
+        if self._reports.drill and not request.is_instructor:
+            self._reports.drill.check_allowed(setting.key)
+        sample = self._machine.set(key, value, at_sample)
+        if setting.kind is not Kind.ACTION or value:
+            text = key if setting.kind is Kind.ACTION else f"{key} = {shown(value)}"
+            who = "Instructor: " if request.is_instructor else ""
+            self._reports.note(who + text, is_truth=request.is_instructor, sample=sample)
+        return {"sample": sample}
+
+    def _do_trigger(self, request: _Request, at_sample: Any = None) -> dict[str, Any]:
+        waiting = self._machine.state.timing.waiting_triggers if at_sample is None else 0
+        return {
+            "sample": self._do_set(request, "beam.trigger", True, at_sample)["sample"] + waiting
+        }
+
+    def _do_reset(self, request: _Request) -> dict[str, Any]:
+        return self._do_set(request, "interlocks.reset", True)
+
+    def _do_advance(self, request: _Request, seconds: Any) -> dict[str, Any]:
+        engine = self._engine
+        if engine.controllers.holds_time and engine.controllers.name != "plugin":
+            raise InputError("advance: a controller is attached, and time moves with its answers.")
+        samples = math.ceil(
+            _SECONDS.validate(seconds, "seconds") * self._machine.config["sample_rate_hz"] - 0.5
+        )
+        start = self._machine.sample
+        if engine.plan.clock == Clock.LOCKSTEP:
+            if self.advance_end <= start:
+                engine.pace.start(start)
+            start = max(start, self.advance_end)
+        request.until_sample = start + samples
+        return {"sample": request.until_sample}
+
+    def _do_status(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
+        status = self._reports.status(0, request.is_instructor)
+        return {
+            key: value for key, value in vars(status).items() if key != "waveforms"
+        }, status.waveforms
+
+    def _do_lateness(self, request: _Request) -> dict[str, Any]:
+        return {"lateness_ms": self._engine.pace.lateness_ms()}
+
+    def _do_topics(self, request: _Request, mark: Any = "") -> dict[str, Any]:
+        streams = self._engine.streams
+        return {"topics": streams.taken_topics(), "has_mark": streams.has_subscription(str(mark))}
+
+    def _do_post_mortem(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
+        acquisition = self._engine.acquisition
+        if (block := acquisition.post_mortem) is None:
+            raise InputError("There is no post-mortem record, since nothing has tripped.")
+        facts = acquisition.post_mortem_facts | {"first_sample": block.first_sample}
+        if not request.is_instructor and self._reports.hides("first_fault"):
+            facts["first_fault"] = ""
+        return facts, {name: getattr(block, name) for name in (*CHANNELS, "flags")}
+
+    def _do_answer(self, request: _Request, text: Any) -> dict[str, Any]:
+        self._drill().answer(_ANSWER.validate(text, "The answer"))
+        return {}
+
+    def _do_finish(self, request: _Request) -> dict[str, Any]:
+        self._drill().finish()
+        return {}
+
+    def _drill(self) -> Any:
+        if not (self._reports.drill and self._reports.drill.is_running):
+            raise InputError("No drill is running.")
+        return self._reports.drill
+
+    def _do_start(self, request: _Request, served: dict[str, Any]) -> dict[str, Any]:
+        self._served = served
+        self._engine.start()
+        return {}
+
+    def _do_receipt(self, request: _Request, number: int) -> dict[str, Any]:
+        self._received_number = number
+        return {}
+
+    def _do_refuse(self, request: _Request, reason: str) -> dict[str, Any]:
+        """For a write that the IOC turned down before it got here."""
+        self._reports.refuse(reason)
+        return {}
+
+
+_DESCRIBED = ("key", "description", "unit", "kind", "live", "per_cavity", "choices", "pv")

@@ -1,0 +1,221 @@
+"""Gives the drive to one outside controller at a time, and takes it from one that is lost."""
+
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from llrf_emulator.engine.transports import (
+    SharedMemoryTransport,
+    Transport,
+    UdpTransport,
+)
+from llrf_emulator.errors import InputError, LlrfError
+from llrf_emulator.frames import (
+    LARGEST_FRAME_BYTES,
+    MAILBOX_HEAD_BYTES,
+    FrameKind,
+    Header,
+    Wish,
+    error_frame,
+)
+from llrf_emulator.kernel.port import Port
+from llrf_emulator.kernel.timing import NEVER
+
+# A controller that answers at once is served for so long before anything else is looked at.
+_BURST_S = 0.003
+_SPINS = 1_000_000  # about half a millisecond
+_STAYS_EAGER_S = 0.02
+_BETWEEN_UDP_REMINDERS_S = 0.25
+_DRIVE = bytes([FrameKind.DRIVE])
+
+
+class Controllers:
+    def __init__(self, port: Port, transports: list[Transport], is_realtime: bool) -> None:
+        self._port, self._machine, self._is_realtime = port, port.machine, is_realtime
+        self.transports = transports
+        self.on_event: Callable[[str], None] = lambda text: None
+        self.on_refusal: Callable[[str], None] = lambda text: None
+        self.on_attach: Callable[[], None] = lambda: None
+        self._holder: tuple[Transport, Hashable] | None = None
+        self._plugin: Any = None
+        self._mailboxes: tuple[np.ndarray, np.ndarray] | None = None
+        self._wish, self._attached_frame = Wish(), b""
+        self._heard_s = self._reminded_s = time.monotonic()
+        self._heard_sample = 0
+        self._end = 0  # how far a block may run at once
+        for transport in transports:
+            transport.on_frame, transport.on_death = self._take_frame, self._note_death
+
+    @property
+    def name(self) -> str:
+        return "plugin" if self._plugin else self._holder[0].name if self._holder else ""
+
+    @property
+    def holds_time(self) -> bool:
+        """Whether the model moves only as the controller answers."""
+        return self._port.terms is not None and not self._port.exchange.is_realtime
+
+    @property
+    def is_eager(self) -> bool:
+        """Whether the engine had better not sleep."""
+        return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
+
+    def plug_in(self, source: str) -> None:
+        from llrf_emulator.plugin import Plugin
+
+        wish = Wish(words=bool(self._machine.config["frontend.adc"]))
+        self._plugin = Plugin(source, self._port.grant(wish, False, LARGEST_FRAME_BYTES))
+        self._plugin.attach(self._port)
+
+    def serve(self, end: int) -> None:
+        """Exchange as many whole blocks as fit before `end`, while the controller keeps up."""
+        port = self._port
+        if port.block_start != NEVER or port.terms is None:
+            return
+        self._end = end
+        if self._plugin or self._mailboxes:
+            self._serve_compiled(end)
+        elif self._holder and self.holds_time and time.monotonic() - self._heard_s < _STAYS_EAGER_S:
+            self._serve_burst(self._holder[0], end)
+        self._end = 0
+
+    def answer(self) -> None:
+        """Send the reply that is owed, if the model has got that far."""
+        if self._port.block_start != NEVER and (reply := self._port.due_reply()):
+            self._reply(reply)
+            self._hear()
+
+    def watch(self) -> None:
+        machine, silent_s = self._machine, time.monotonic() - self._heard_s
+        if self._plugin or (self._holder and self._port.block_start != NEVER):
+            return
+        if not self._holder and (
+            not machine.state.is_external or machine.config["loop.controller_lost"]
+        ):
+            self._hear()
+            return
+        if self._holder and isinstance(self._holder[0], UdpTransport):
+            self._remind(silent_s)
+        if self._holder and 0 < self._wish.timeout_s < silent_s:
+            self._lose(f"was silent for its time-out of {self._wish.timeout_s:g} s")
+        # Both clocks must agree, so that neither a stall nor a burst of the engine is blamed on it.
+        simulated_s = (machine.sample - self._heard_sample) / machine.config["sample_rate_hz"]
+        if self._is_realtime and min(silent_s, simulated_s) > machine.config["loop.watchdog_s"]:
+            self._lose(
+                "was silent for longer than loop.watchdog_s" if self._holder else "never came"
+            )
+
+    def _serve_compiled(self, end: int) -> None:
+        port, before = self._port, self._machine.sample
+        try:
+            frame = port.serve(end, _SPINS if self.is_eager else 1)
+            if frame is not None:
+                self._hear()
+                self._drive(frame)
+        except LlrfError as error:
+            self.on_refusal(str(error))
+            self._lose("failed")
+        if self._machine.sample != before:
+            self._hear()
+
+    def _serve_burst(self, transport: Transport, end: int) -> None:
+        """The same as going round the engine's loop for each frame, without the rest of it."""
+        port, machine = self._port, self._machine
+        last, stop_s = end - port.block_samples, time.monotonic() + _BURST_S
+        while machine.sample <= last and port.block_start == NEVER and time.monotonic() < stop_s:
+            if not transport.await_frame() or self._holder is None:
+                return
+
+    def _take_frame(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
+        try:
+            if self._holder == (transport, peer) and frame[5:6] == _DRIVE and not self._mailboxes:
+                self._hear()
+                self._drive(frame)
+            else:
+                self._negotiate(transport, peer, frame)
+        except InputError as error:
+            self.on_refusal(str(error))
+            # An error in answer to an error could go back and forth for ever.
+            if frame[5:6] != bytes([FrameKind.ERROR]):
+                transport.send(peer, error_frame(frame, str(error)))
+
+    def _drive(self, frame: bytes) -> None:
+        try:
+            reply = self._port.handle(frame, self._end)
+        except InputError as error:
+            if self._plugin:
+                raise
+            self.on_refusal(str(error))
+            reply = error_frame(frame, str(error))
+        if reply:
+            self._reply(reply)
+
+    def _reply(self, frame: bytes) -> None:
+        if self._mailboxes:
+            self._port.post(frame)
+        elif self._holder:
+            self._holder[0].send(self._holder[1], frame)
+
+    def _negotiate(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
+        header, is_holder = Header.unpack(frame), self._holder == (transport, peer)
+        if header.kind == FrameKind.DETACH:
+            if is_holder:
+                self.on_event(f"The controller on {transport.name} handed the drive back")
+                self._release(is_lost=False)
+            transport.send(peer, Header(FrameKind.DETACHED, 0, header.sequence).pack())
+        elif header.kind == FrameKind.DRIVE:
+            raise InputError(
+                "This controller does not hold the drive. It was never attached, or it was silent "
+                "for too long. Attach again."
+            )
+        elif header.kind != FrameKind.ATTACH:
+            raise InputError(f"A controller sends ATTACH, DRIVE or DETACH, not kind {header.kind}.")
+        elif is_holder and self._port.exchange.sequence == 0 and Wish.unpack(frame) == self._wish:
+            transport.send(peer, self._attached_frame)
+        else:
+            self._attach(transport, peer, Wish.unpack(frame), is_holder)
+
+    def _attach(self, transport: Transport, peer: Hashable, wish: Wish, is_again: bool) -> None:
+        if refusal := transport.refusal(peer):
+            raise InputError(refusal)
+        if self.name and not is_again:
+            raise InputError(f"Another controller holds the drive ({self.name}). Stop it first.")
+        terms = self._port.grant(wish, self._is_realtime, transport.largest_frame_bytes)
+        if is_again:
+            self._release(is_lost=False)
+        if isinstance(transport, SharedMemoryTransport):
+            self._mailboxes = request, reply = transport.open_mailboxes(terms)
+            self._port.attach(terms, request[MAILBOX_HEAD_BYTES:], reply[MAILBOX_HEAD_BYTES:])
+        else:
+            self._port.attach(terms)
+        self._holder, self._wish, self._attached_frame = (transport, peer), wish, terms.pack()
+        transport.send(peer, self._attached_frame)
+        self._hear()
+        self.on_attach()
+        self.on_event(f"A controller on {transport.name} took the drive")
+
+    def _remind(self, silent_s: float) -> None:
+        """Repeating the last reply finds out whether the peer's port still exists."""
+        if min(silent_s, time.monotonic() - self._reminded_s) > _BETWEEN_UDP_REMINDERS_S:
+            self._reminded_s = time.monotonic()
+            has_replied = self._port.exchange.is_answer_due
+            self._reply(self._port.last_reply() if has_replied else self._attached_frame)
+
+    def _note_death(self, transport: Transport, peer: Hashable) -> None:
+        if self._holder == (transport, peer):
+            self._lose("disconnected")
+
+    def _lose(self, how: str) -> None:
+        self.on_event(f"The outside controller {how}, so its drive is zero")
+        if self._mailboxes and self._holder:
+            self._holder[0].send(self._holder[1], error_frame(b"", f"This controller {how}."))
+        self._release(is_lost=True)
+
+    def _release(self, is_lost: bool) -> None:
+        self._port.detach(is_lost)
+        self._holder = self._plugin = self._mailboxes = None
+
+    def _hear(self) -> None:
+        self._heard_s, self._heard_sample = time.monotonic(), self._machine.sample

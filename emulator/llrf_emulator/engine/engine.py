@@ -1,0 +1,225 @@
+"""The engine's one loop: step the model as far as the clock allows, then see to everybody else."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import zmq
+
+from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.engine.acquisition import Acquisition, record_samples, ring_samples
+from llrf_emulator.engine.clock import Pace
+from llrf_emulator.engine.commands import Commands
+from llrf_emulator.engine.controllers import Controllers
+from llrf_emulator.engine.drill import DrillRun
+from llrf_emulator.engine.recorder import Recorder
+from llrf_emulator.engine.reports import Reports
+from llrf_emulator.engine.sockets import Sockets
+from llrf_emulator.engine.streams import Streams, Topics
+from llrf_emulator.engine.transports import (
+    SharedMemoryTransport,
+    Transport,
+    UdpTransport,
+    ZmqTransport,
+)
+from llrf_emulator.frames import LARGEST_FRAME_BYTES
+from llrf_emulator.kernel.machine import Machine
+from llrf_emulator.kernel.port import Port
+from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.wire import stream
+from llrf_emulator.wire.plan import Clock, Plan
+
+_BETWEEN_STATUSES_S = 0.05
+_LONGEST_STEP_S = 0.004  # of wall time, so that a request never waits much longer
+_QUEUED_BYTES = 96 << 20  # for subscribers that have stopped reading
+_LARGER_THAN_ANY_FRAME = 2 * LARGEST_FRAME_BYTES  # ZMQ drops such a peer with no reason given
+
+
+class Engine:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        config = StationConfig.from_dict(plan.station)
+        self.machine = Machine(config, plan.seed)
+        self.port = Port(self.machine, ring_samples(config))
+        self.pace = Pace(plan, config["sample_rate_hz"])
+        self.acquisition = Acquisition(
+            self.port, may_skip=plan.clock != Clock.LOCKSTEP and not plan.drill
+        )
+        self.stop_at = NEVER
+        self.wants_all_samples = False
+        self.on_samples: Callable[[], None] = lambda: None
+        self._step_samples = self.acquisition.longest_step
+        self._published_s, self._digested_sample = 0.0, 0
+        self._sockets = Sockets(plan.access, plan.zmq_port)
+        try:
+            self._open(config)
+        except BaseException:
+            self._sockets.close()
+            raise
+
+    def _open(self, config: StationConfig) -> None:
+        plan, sockets = self.plan, self._sockets
+        limits = {zmq.MAXMSGSIZE: _LARGER_THAN_ANY_FRAME, zmq.RCVHWM: 16, zmq.SNDHWM: 64}
+        largest = (
+            25
+            * config.count
+            * min(max(record_samples(config), self._step_samples), self.port.ring_samples)
+        )
+        queue = {zmq.SNDHWM: min(max(_QUEUED_BYTES // largest, 4), 256), zmq.MAXMSGSIZE: 1024}
+        self._control = sockets.public("control", zmq.ROUTER, limits)
+        self._topics = Topics(sockets.public("stream", zmq.XPUB, queue))
+        transports: list[Transport] = [
+            ZmqTransport(plan.access, sockets.public("loop", zmq.ROUTER, limits)),
+            UdpTransport(plan.access, sockets.udp()),
+        ]
+        self.ports: dict[str, Any] = dict(sockets.ports)
+        if sys.platform == "linux":
+            transports.append(shared := SharedMemoryTransport(plan.access))
+            self.ports["shared_memory"] = shared.address
+        self.controllers = Controllers(self.port, transports, self.pace.is_realtime)
+        self.streams = Streams(self._topics, self.port, self.acquisition)
+        self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
+        self.commands = Commands(self)
+        self.controllers.on_event, self.controllers.on_refusal = (
+            self.reports.note,
+            self.reports.refuse,
+        )
+        self.controllers.on_attach = self._restart_pace
+        self.machine.on_late_refusal = self.reports.refuse
+        self._listeners: dict[Any, Callable[[], None]] = {
+            self._control: lambda: self.commands.listen(self._control, False),
+            self._topics.socket: self.streams.listen,
+        }
+        self._private: Topics | None = None
+        self._recorder: Recorder | None = None
+        if plan.private_folder:
+            self._open_private()
+        if plan.drill:
+            self.reports.drill = DrillRun(plan.drill, self.machine, self.acquisition)
+        if plan.plugin:
+            self.controllers.plug_in(plan.plugin)
+
+    def _open_private(self) -> None:
+        plan, sockets = self.plan, self._sockets
+        control = sockets.private(plan.private_control, zmq.ROUTER, {})
+        self._private = Topics(sockets.private(plan.private_stream, zmq.XPUB, {zmq.SNDHWM: 8}))
+        self._listeners[control] = lambda: self.commands.listen(control, True)
+        self._listeners[self._private.socket] = self._private.listen
+        if plan.record_every:
+            options = {zmq.SNDHWM: 64, zmq.LINGER: 700}
+            topics = Topics(sockets.private(plan.private_recording, zmq.XPUB, options))
+            self._recorder = Recorder(topics, self.port, plan)
+            self.machine.on_change = self._recorder.note_change
+
+    def start(self) -> None:
+        if self._recorder and self._recorder.topics.socket.poll(5000):
+            self._recorder.topics.listen()
+        self.pace.start(self.machine.sample)
+
+    def turn(self) -> None:
+        """One time round the loop. It takes a few milliseconds at most."""
+        wants_more = self._step()
+        if self.machine.sample != self._digested_sample:
+            self._digest()
+        self.controllers.answer()
+        self.controllers.watch()
+        self.commands.catch_up()
+        now_s = time.monotonic()
+        if now_s - self._published_s >= _BETWEEN_STATUSES_S:
+            self.pace.note(self.machine.sample)
+            self.publish()
+        self._listen(wants_more or self.controllers.is_eager)
+
+    def publish(self, wants_receipt: bool = False) -> int:
+        """Send the status to whoever takes it, and return its number."""
+        self._published_s = time.monotonic()
+        self.streams.catch_up(is_urgent=True)
+        number = self._topics.next_number(stream.STATUS_TOPIC)
+        outlets = [(self._topics, stream.STATUS_TOPIC)]
+        if self._private:
+            outlets += [(self._private, stream.STATUS_TOPIC), (self._private, stream.TRUTH_TOPIC)]
+        packed: dict[bool, list[Any]] = {}
+        for topics, topic in outlets:
+            if topics.is_taken(topic):
+                is_whole = topic == stream.TRUTH_TOPIC and self.reports.drill is not None
+                if is_whole not in packed:
+                    status = self.reports.status(number, is_whole)
+                    status.wants_receipt = wants_receipt
+                    packed[is_whole] = status.pack()
+                topics.send(topic, *packed[is_whole])
+        return number
+
+    def close(self) -> None:
+        if self._recorder:
+            self._recorder.catch_up(is_last=True)
+        for transport in self.controllers.transports:
+            transport.close()
+        self._sockets.close()
+
+    def _step(self) -> bool:
+        """Returns whether the model could go on at once."""
+        port, controllers, sample = self.port, self.controllers, self.machine.sample
+        allowed = min(self.pace.allowed(sample), self.stop_at)
+        is_plugged = controllers.name == "plugin"
+        if self.plan.clock == Clock.LOCKSTEP and (is_plugged or not controllers.holds_time):
+            allowed = min(allowed, self.commands.advance_end)
+        end = min(allowed, self.reports.drill.next_look if self.reports.drill else NEVER)
+        began_s = time.monotonic()
+        controllers.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
+        if controllers.holds_time and port.block_start == NEVER:
+            has_moved = self.machine.sample > sample
+            if has_moved and is_plugged:
+                self._adapt(self.machine.sample - sample, time.monotonic() - began_s)
+            return has_moved and self.machine.sample + port.block_samples <= allowed
+        if self.machine.sample != sample:
+            return True
+        if port.block_start != NEVER:
+            end = min(end, max(port.block_end(), sample), self.machine.next_scheduled)
+        is_watched, end = self.acquisition.plan(
+            end, self.wants_all_samples or self.streams.wants_all_samples
+        )
+        if end > sample:
+            end = min(end, sample + self._step_samples * (1 if is_watched else 4))
+            port.run(end, is_watched)
+            if is_watched:
+                self._adapt(end - sample, time.monotonic() - began_s)
+        return sample < self.machine.sample < allowed
+
+    def _adapt(self, samples: int, took_s: float) -> None:
+        if 2 * samples >= self._step_samples:
+            fitting = int(samples * _LONGEST_STEP_S / max(took_s, 1e-6))
+            self._step_samples = min(
+                max(fitting, self._step_samples // 2, 256), self.acquisition.longest_step
+            )
+
+    def _digest(self) -> None:
+        self._digested_sample = self.machine.sample
+        self.acquisition.catch_up()
+        self.streams.catch_up()
+        if self.reports.catch_up():
+            self._published_s = 0.0
+        if self._recorder:
+            self._recorder.catch_up()
+        if self.reports.drill:
+            self.reports.drill.catch_up()
+        self.on_samples()
+
+    def _listen(self, is_busy: bool) -> None:
+        listeners = self._listeners | {
+            pollable: transport.listen
+            for transport in self.controllers.transports
+            for pollable in transport.pollables()
+        }
+        is_moving = self.plan.clock != Clock.LOCKSTEP or self.port.terms or self.commands.is_waiting
+        began_s = time.monotonic()
+        ready = zmq.zmq_poll(
+            [(each, zmq.POLLIN) for each in listeners], 0 if is_busy else 1 if is_moving else 20
+        )
+        self.pace.idle_s += time.monotonic() - began_s
+        for each, _ in ready:
+            listeners[each]()
+
+    def _restart_pace(self) -> None:
+        if self.plan.clock == Clock.LOCKSTEP:
+            self.pace.start(self.machine.sample)

@@ -1,0 +1,132 @@
+"""Turns a record of samples into the waveforms, means and diagnostics that operators see."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrf_emulator.block import Block
+from llrf_emulator.config import derived
+from llrf_emulator.config.declaration.chain import CHANNELS
+from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.physics import diagnostics
+from llrf_emulator.wire.status import MOST_POINTS
+
+_MOST_SAMPLES_FOR_RMS = 2000
+_LEAST_FIELD = 0.02  # of the setpoint, for a phase to be trusted
+_REGULATED_PERCENT = _REGULATED_DEG = 0.5
+
+
+def averaged(signal: NDArray, length: int) -> NDArray:
+    """The mean of each whole group of samples along the last axis."""
+    if length == 1:
+        return signal.copy()
+    whole = signal[..., : signal.shape[-1] // length * length]
+    return np.add.reduceat(whole, np.arange(0, whole.shape[-1], length), axis=-1) / length
+
+
+def post_mortem_waveforms(block: Block, trip_sample: int, rate_hz: float) -> dict[str, NDArray]:
+    length = math.ceil(len(block) / MOST_POINTS)
+    waveforms = {f"post_mortem.{name}": averaged(getattr(block, name), length) for name in CHANNELS}
+    return waveforms | {"post_mortem.time": _axis(block, length, trip_sample, rate_hz)}
+
+
+def _axis(block: Block, length: int, zero_sample: int, rate_hz: float) -> NDArray:
+    middles = (np.arange(len(block) // length) + 0.5) * length - 0.5
+    return (block.first_sample - zero_sample + middles) / rate_hz
+
+
+class Record:
+    def __init__(self, block: Block, zero_sample: int, config: StationConfig) -> None:
+        self._config = config
+        self._length = length = math.ceil(len(block) / MOST_POINTS)
+        self._time_s = _axis(block, length, zero_sample, config["sample_rate_hz"])
+        self._signals = {
+            name: averaged(getattr(block, name), length) for name in (*CHANNELS, "vector_sum")
+        }
+        # The truth has no noise to average, so every point is one sample.
+        middles = slice(length // 2, len(self._time_s) * length, length)
+        self._field, self._detuning_hz = block.field[:, middles], block.detuning_hz[:, middles]
+        self._beam_gate = self._part_of_each_point(block.beam_gate)
+        self._is_undriven = self._part_of_each_point(block.rf_gate & block.rf_permit) == 0
+        self._is_flat = self._part_of_each_point(block.flat_top) == 1
+        if not self._is_flat.any():
+            self._is_flat[:] = True
+        self._alpha = np.array(config.stored("cavity.alpha_mv_per_sqrt_j"))
+        self._least_sqrt_j = _LEAST_FIELD * derived.reference_field_sqrt_j(config)
+        driving = self._driving()
+        measured_hz = diagnostics.detuning_along(
+            self._signals["probe"], driving, self._time_s, self._least_sqrt_j
+        )
+        self.waveforms = {f"{name}.waveform": signal for name, signal in self._signals.items()} | {
+            "time.waveform": self._time_s,
+            "beam_gate.waveform": self._beam_gate,
+            "detuning.waveform": measured_hz,
+            "true.detuning.waveform": self._detuning_hz.copy(),
+        }
+        self.readings = self._means(measured_hz) | self._errors(block)
+        self.decay = self._decay()
+
+    def _part_of_each_point(self, gate: NDArray[np.bool_]) -> NDArray:
+        points = gate[: len(self._time_s) * self._length].reshape(-1, self._length)
+        return np.count_nonzero(points, axis=1) / self._length
+
+    def _driving(self) -> NDArray:
+        config, probe = self._config, self._signals["probe"]
+        beam_term = 0.5e6 * self._alpha[:, None] * derived.mean_beam_a(config) * self._beam_gate
+        if config["beam.follows_field"]:
+            beam_term = beam_term * np.exp(1j * np.angle(probe))
+        coupling = math.sqrt(2 * math.tau * config["controller.model_gamma_ext_hz"])
+        return coupling * self._signals["forward"] + beam_term
+
+    def _mean(self, signal: NDArray) -> NDArray:
+        return signal[..., self._is_flat].mean(-1, dtype=np.result_type(signal, float))
+
+    def _means(self, measured_hz: NDArray) -> dict[str, Any]:
+        readings = {}
+        for name, signal in self._signals.items():
+            mean = self._mean(signal)
+            readings[f"{name}.amp"] = self._mean(np.abs(signal))
+            readings[f"{name}.phase"] = np.angle(mean, deg=True)
+            readings[f"{name}.i"], readings[f"{name}.q"] = mean.real, mean.imag
+        for name in ("forward", "reverse"):
+            readings[f"{name}.power_kw"] = 1e-3 * self._mean(np.abs(self._signals[name]) ** 2)
+        flat_hz = self._detuning_hz[:, self._is_flat]
+        return readings | {
+            "voltage_mv": self._alpha * readings["probe.amp"],
+            "detuning_hz": self._mean(measured_hz),
+            "true.voltage_mv": self._alpha * self._mean(np.abs(self._field)),
+            "true.phase_deg": np.angle(self._mean(self._field), deg=True),
+            "true.detuning_hz": flat_hz.mean(-1),
+            "true.detuning_peak_hz": np.abs(flat_hz).max(-1),
+        }
+
+    def _errors(self, block: Block) -> dict[str, Any]:
+        setpoint = derived.setpoint(self._config)
+        flat = np.flatnonzero(block.flat_top)
+        stride = len(flat) // _MOST_SAMPLES_FOR_RMS | 1
+        chosen = flat[::stride]
+        measured = diagnostics.rms_errors(block.vector_sum[chosen], setpoint)
+        true = diagnostics.rms_errors(block.field[:, chosen].mean(0), setpoint)
+        return {
+            "error.amplitude_percent": measured[0],
+            "error.phase_deg": measured[1],
+            "true.error.amplitude_percent": true[0],
+            "true.error.phase_deg": true[1],
+            "is_regulated": measured[0] < _REGULATED_PERCENT and measured[1] < _REGULATED_DEG,
+        }
+
+    def _decay(self) -> dict[str, NDArray]:
+        probe = self._signals["probe"]
+        is_free = self._is_undriven & (self._beam_gate == 0)
+        # The amplifier takes a moment to die away, and an outside drive is not gated at all.
+        is_free[1:] &= is_free[:-1].copy()
+        is_quiet = np.abs(self._signals["forward"]) < 0.3 * np.abs(self._signals["reverse"])
+        is_usable = is_free & is_quiet & (np.abs(probe) > self._least_sqrt_j)
+        if not is_usable.any():
+            return {}
+        gamma_per_s, detuning_hz = diagnostics.fit_decay(probe, self._time_s, is_usable)
+        with np.errstate(divide="ignore"):
+            q_loaded = math.pi * np.array(self._config.stored("cavity.frequency_hz")) / gamma_per_s
+        return {"decay.q_loaded": q_loaded, "decay.detuning_hz": detuning_hz}

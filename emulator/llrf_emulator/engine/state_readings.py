@@ -1,0 +1,35 @@
+"""The readings that come from the model's state and need no record of samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from llrf_emulator.config.declaration.protection import INTERLOCKS
+from llrf_emulator.kernel import interlocks
+from llrf_emulator.kernel.machine import Machine
+
+
+def state_readings(machine: Machine) -> dict[str, Any]:
+    state = machine.state
+    guards, clock = state.interlocks, state.timing
+    cavities = [state.cavities[index] for index in range(state.cavity_count)]
+    gammas = [
+        c.modes.gamma_0_per_s + c.modes.gamma_ext_per_s + c.modes.fault_gamma_per_s
+        for c in cavities
+    ]
+    latched = interlocks.names(guards.latched)
+    return {f"latched.{name}": name in latched for name in INTERLOCKS} | {
+        "is_tripped": bool(latched),
+        "first_fault": machine.first_fault(),
+        "is_bypassed": guards.bypassed != 0,
+        "trip_count": guards.trip_count,
+        "trip_sample": guards.trip_sample,
+        "trigger_count": clock.trigger_count,
+        "trigger_sample": max(machine.triggers_since(clock.trigger_count - 1), default=0),
+        "pulse_count": clock.pulse_count,
+        "tuner_steps": [round(cavity.drift.tuner.motor_steps) for cavity in cavities],
+        "temperature_k": [cavity.drift.temperature_k for cavity in cavities],
+        "true.q_loaded": math.pi * np.array(machine.config.stored("cavity.frequency_hz")) / gammas,
+        "true.faults": ", ".join(machine.active_faults()),
+    }

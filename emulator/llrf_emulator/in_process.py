@@ -1,0 +1,89 @@
+"""The loop port of a `Station`: the same frames and rules as the service's, with no socket."""
+
+import numpy as np
+
+from llrf_emulator.block import Block, buffer_bytes, copy_into
+from llrf_emulator.errors import InputError, LlrfError
+from llrf_emulator.frames import LARGEST_FRAME_BYTES, FrameKind, Header, Terms, Wish
+from llrf_emulator.kernel.machine import Machine
+from llrf_emulator.kernel.port import Port
+from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.plugin import Plugin, Source
+
+_RING_CAVITY_SAMPLES = 1 << 18
+
+
+class InProcess:
+    def __init__(self, machine: Machine) -> None:
+        self._machine = machine
+        self._port = Port(machine, max(_RING_CAVITY_SAMPLES // machine.config.count, 1024))
+        self._plugin: Plugin | None = None
+        self._is_refused = False
+
+    @property
+    def has_plugin(self) -> bool:
+        return self._plugin is not None
+
+    def exchange(self, frame: bytes) -> bytes:
+        port = self._port
+        if frame[5] == FrameKind.DRIVE:
+            if port.terms is None:
+                raise InputError("This loop is closed.")
+            return port.handle(frame, NEVER) or self._finish_block()
+        if frame[5] == FrameKind.DETACH:
+            port.detach(is_lost=False)
+            return Header(FrameKind.DETACHED).pack()
+        self._is_refused = True
+        terms = self._grant(Wish.unpack(frame))
+        port.attach(terms)
+        self._is_refused = False
+        return terms.pack()
+
+    def hang_up(self) -> None:
+        if self._port.terms and not self._is_refused:
+            self._port.detach(is_lost=True)
+        self._is_refused = False
+
+    def plug_in(self, source: Source) -> None:
+        self._plugin = Plugin(
+            source, self._grant(Wish(words=bool(self._machine.config["frontend.adc"])))
+        )
+        self._plugin.attach(self._port)
+
+    def run(self, samples: int) -> Block:
+        machine, port, cavities = self._machine, self._port, self._machine.config.count
+        samples = -(-samples // port.block_samples) * port.block_samples
+        buffer = np.empty(buffer_bytes(cavities, samples), np.uint8)
+        block, end = (
+            Block(buffer, cavities, samples, machine.sample, samples),
+            machine.sample + samples,
+        )
+        while (start := machine.sample) < end:
+            try:
+                if frame := port.serve(min(end, start + port.ring_samples // 2)):
+                    if Header.unpack(frame).until_sample:
+                        raise InputError(
+                            "A plugin in a Station answers every block, and cannot hold."
+                        )
+                    if not port.handle(frame, end):
+                        self._finish_block()
+            except LlrfError:
+                self._plugin = None
+                port.detach(is_lost=True)
+                raise
+            for part in port.parts(start, machine.sample):
+                copy_into(block, part)
+        return block
+
+    def _grant(self, wish: Wish) -> Terms:
+        if self._port.terms:
+            raise InputError("Another controller holds the drive. Close its loop first.")
+        return self._port.grant(wish, False, LARGEST_FRAME_BYTES)
+
+    def _finish_block(self) -> bytes:
+        port, machine = self._port, self._machine
+        while not (reply := port.due_reply()):
+            is_watched = machine.sample >= port.watch_start
+            end = port.block_end() if is_watched else port.watch_start
+            port.run(min(end, machine.next_scheduled), is_watched)
+        return reply

@@ -1,0 +1,129 @@
+"""The process that writes a recording. The file stays readable whenever it is stopped."""
+
+import json
+import os
+import shutil
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import zmq
+
+from llrf_emulator.errors import LlrfError
+from llrf_emulator.recording import layout
+from llrf_emulator.wire import link, messages
+from llrf_emulator.wire.children import hear, tell
+from llrf_emulator.wire.plan import Plan
+
+# HDF5 cannot recover from a write that fails, so the writer stops while there is still room.
+_SPARE_BYTES = 2 << 20
+_LAST_MESSAGE_S = 0.8
+
+
+class Writer:
+    def __init__(self, path: Path, plan: Plan) -> None:
+        self._path, self._number = path, 0
+        self._check_room(0)
+        # With no lock, so that the file can be read while it grows, and after a kill.
+        self._file = file = h5py.File(path, "x", libver=("earliest", "v110"), locking=False)
+        file.attrs.update(format=layout.FORMAT, kind="llrf-emulator recording", seed=plan.seed)
+        file.attrs.update(sample_rate_hz=plan.station["sample_rate_hz"], clock=str(plan.clock))
+        file.attrs["fingerprint"] = json.dumps(layout.fingerprint())
+        file["station"] = json.dumps(plan.station)
+        self._progress = file.create_dataset("progress", data=np.zeros(3, np.int64))
+        cavities = (plan.station["cavity.count"],)
+        columns = [
+            ("changes", "u1", (), "JSON lines of [sample, key, value]"),
+            ("triggers", "i8", (), "sample"),
+            ("gaps", "i8", (2,), "sample"),
+            ("inputs/sample", "i8", (), "sample"),
+            ("inputs/drive", "c16", (), "√W"),
+            ("inputs/piezo", "f8", (), "V"),
+            ("waveforms/sample", "i8", (), "sample"),
+            *(
+                (f"waveforms/{name}", layout.DTYPES[name], cavities, layout.UNITS[name])
+                for name in plan.record_signals
+            ),
+        ]
+        for name, dtype, row, unit in columns:
+            chunks = (max(4096 // int(np.prod(row)), 1), *row)
+            file.create_dataset(name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks).attrs[
+                "unit"
+            ] = unit
+        file.flush()
+
+    def write(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._check_room(sum(array.nbytes for array in arrays.values()))
+        progress = self._progress[()]
+        is_whole = progress[layout.REPLAYABLE_END] == progress[layout.END_SAMPLE] and not len(
+            self._file["gaps"]
+        )
+        if values["has_lost_inputs"] or values["number"] != self._number + 1:
+            end = values["end_sample" if values["has_lost_inputs"] else "first_sample"]
+            arrays, is_whole = (
+                arrays | {"gaps": np.array([[progress[layout.END_SAMPLE], end]])},
+                False,
+            )
+        self._number = values["number"]
+        lines = "".join(f"{json.dumps(change)}\n" for change in values["changes"])
+        for name, rows in (arrays | {"changes": np.frombuffer(lines.encode(), np.uint8)}).items():
+            if len(rows):
+                dataset = self._file[name]
+                dataset.resize(len(dataset) + len(rows), axis=0)
+                dataset[-len(rows) :] = rows
+        self._file.flush()
+        replayable_end = values["end_sample"] if is_whole else progress[layout.REPLAYABLE_END]
+        self._progress[:] = values["end_sample"], replayable_end, values["is_last"]
+        self._file.flush()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _check_room(self, wanted_bytes: int) -> None:
+        if shutil.disk_usage(self._path.parent).free < 2 * wanted_bytes + _SPARE_BYTES:
+            raise LlrfError(f"The disk of {self._path} is full, so the recording ends here.")
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    order = hear()
+    plan, path = Plan.from_dict(order["plan"]), Path(order["path"])
+    try:
+        writer = Writer(path, plan)
+    except (OSError, LlrfError) as error:
+        reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        tell({"error": f"Cannot record to {path}: {reason}", "is_bad_input": True})
+        return
+    socket = link.connected(
+        zmq.SUB, plan.private_recording, {zmq.SUBSCRIBE: b"", zmq.RCVHWM: 64, zmq.RECONNECT_IVL: 10}
+    )
+    tell({})
+    try:
+        _follow(socket, writer)
+    except (OSError, LlrfError) as error:
+        print(error, file=sys.stderr)
+    finally:
+        writer.close()
+
+
+def _follow(socket: Any, writer: Writer) -> None:
+    """Until the engine's last message, or a moment after the service has gone without one."""
+    watched, deadline_s = [(socket, zmq.POLLIN), (0, zmq.POLLIN)], float("inf")
+    while time.monotonic() < deadline_s:
+        for ready, _ in zmq.zmq_poll(watched, 100):
+            if ready is not socket:
+                watched, deadline_s = watched[:1], time.monotonic() + _LAST_MESSAGE_S
+                continue
+            values, arrays = messages.unpack(socket.recv_multipart()[1:])
+            writer.write(values, arrays)
+            if values["is_last"]:
+                return
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""A client's ZMQ sockets: requests that time out, and subscriptions."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import zmq
+import zmq.asyncio
+
+from llrf_emulator.errors import InputError, LlrfError, shown
+from llrf_emulator.wire import messages
+
+Reply = tuple[dict[str, Any], dict[str, np.ndarray]]
+Options = Mapping[int, bytes | int]
+
+
+def connected(kind: int, address: str, options: Options, is_async: bool = False) -> Any:
+    socket = zmq.Context.instance().socket(kind)
+    try:
+        # The default would hang the exit on a message that cannot be delivered.
+        for option, value in {zmq.LINGER: 0, **options}.items():
+            socket.set(option, value)
+        socket.connect(address)
+    except zmq.ZMQError:
+        socket.close()
+        raise InputError(
+            f"{shown(address)} is not an address such as tcp://127.0.0.1:7600."
+        ) from None
+    return zmq.asyncio.Socket.from_socket(socket) if is_async else socket
+
+
+def beside(control_address: str, port: int) -> str:
+    """Another port of the same service, by the host name that already reaches it."""
+    return f"{control_address.rpartition(':')[0]}:{port}"
+
+
+def no_answer(address: str, timeout_s: float) -> LlrfError:
+    return LlrfError(
+        f"No answer from {address} in {timeout_s:g} s. Is `llrf-emu serve` running there, and if it "
+        "has keys, does LLRF_KEYS name the client's?"
+    )
+
+
+class _Requests:
+    def __init__(self, address: str, options: Options, timeout_s: float) -> None:
+        self.address, self.options, self.timeout_s = address, options, timeout_s
+        self._ids = itertools.count(1)
+        self._socket: Any = None
+
+    def close(self) -> None:
+        """Also drops a request that is still queued, so that it cannot act after it has failed."""
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def _pack(self, command: str, arguments: Mapping[str, Any]) -> tuple[int, bytes]:
+        number = next(self._ids)
+        (request,) = messages.pack({"id": number, "command": command, **arguments})
+        if len(request) > messages.LARGEST_REQUEST_BYTES:
+            raise InputError(
+                f"The request has {len(request)} bytes. The limit is {messages.LARGEST_REQUEST_BYTES}."
+            )
+        return number, request
+
+    @staticmethod
+    def _answer(parts: Sequence[Any], number: int) -> Reply | None:
+        """None for a reply to an earlier request, and for the sign that this one is under way."""
+        values, arrays = messages.unpack(parts)
+        if values.pop("id", None) != number or values.get("is_pending"):
+            return None
+        if "error" in values:
+            raise InputError(values["error"])
+        return values, arrays
+
+
+class Link(_Requests):
+    def ask(self, command: str, **arguments: Any) -> Reply:
+        number, request = self._pack(command, arguments)
+        self._socket = self._socket or connected(zmq.DEALER, self.address, self.options)
+        self._socket.send(request)
+        while wait_for(self._socket, self.timeout_s):
+            if reply := self._answer(self._socket.recv_multipart(), number):
+                return reply
+        self.close()
+        raise no_answer(self.address, self.timeout_s)
+
+
+class AsyncLink(_Requests):
+    """Requests are answered in the order in which they are made."""
+
+    def __init__(self, address: str, options: Options, timeout_s: float) -> None:
+        super().__init__(address, options, timeout_s)
+        self._turn = asyncio.Lock()
+
+    async def ask(self, command: str, **arguments: Any) -> Reply:
+        number, request = self._pack(command, arguments)
+        async with self._turn:
+            self._socket = self._socket or connected(zmq.DEALER, self.address, self.options, True)
+            await self._socket.send(request)
+            while await async_wait_for(self._socket, self.timeout_s):
+                if reply := self._answer(await self._socket.recv_multipart(), number):
+                    return reply
+            self.close()
+            raise no_answer(self.address, self.timeout_s)
+
+
+def wait_for(socket: Any, timeout_s: float) -> bool:
+    """A wait that overran was cut by a suspension of this process, and starts again."""
+    began_s = time.monotonic()
+    is_ready = bool(socket.poll(1e3 * timeout_s))
+    return is_ready or (time.monotonic() - began_s > timeout_s + 1 and wait_for(socket, timeout_s))
+
+
+async def async_wait_for(socket: Any, timeout_s: float) -> bool:
+    began_s = time.monotonic()
+    if await socket.poll(1e3 * timeout_s):
+        return True
+    return time.monotonic() - began_s > timeout_s + 1 and await async_wait_for(socket, timeout_s)

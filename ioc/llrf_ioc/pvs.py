@@ -1,0 +1,209 @@
+"""The PVs of a station, from the declaration, and what each shows of a status."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from llrf_emulator.config.declaration import SETTINGS
+from llrf_emulator.config.declaration.readings import READINGS, Reading
+from llrf_emulator.config.setting import Kind, Setting
+from llrf_emulator.errors import InputError, shown, suggestion
+from llrf_emulator.wire.status import Status, part_of
+
+DEFAULT_PREFIX = "SIM:LLRF:"
+MINOR, MAJOR, INVALID = 1, 2, 3
+WARNS_AT = 0.9  # of an interlock's limit
+ANSWER_KEY, FINISH_KEY = "drill.answer", "drill.finish"
+
+_NAME = re.compile(r"[A-Za-z0-9_:;+\-\[\]<>{}]{1,60}")
+_OF_CAVITY = re.compile(r"CAV([1-9][0-9]{0,3}):(.+)")
+# Channel Access has room for seven ASCII characters.
+_UNITS = {"√J": "sqrt(J)", "√W": "sqrt(W)", "MV/√J": "MV/rtJ"}
+_SYMBOLS = str.maketrans(
+    {
+        "√": "sqrt ",
+        "±": "+-",
+        "−": "-",
+        "°": " deg",
+        "γ": "gamma",
+        "π": "pi",
+        "α": "alpha",
+        "φ": "phi",
+        "µ": "u",
+        "Ω": "Ohm",
+    }
+)
+_DRILL_INPUTS = (
+    Setting(
+        ANSWER_KEY,
+        "The trainee's answer to a drill's question.",
+        "",
+        pv="DRILL:ANSWER",
+        kind=Kind.TEXT,
+    ),
+    Setting(FINISH_KEY, "Ends the drill.", False, pv="DRILL:FINISH", kind=Kind.ACTION),
+)
+
+
+@dataclass(frozen=True)
+class Pv:
+    name: str  # after the prefix
+    source: Setting | Reading
+    cavity: int = 0
+
+    @property
+    def is_writable(self) -> bool:
+        return isinstance(self.source, Setting)
+
+    @property
+    def key(self) -> str:
+        source = self.source
+        is_of_one = isinstance(source, Setting) and source.per_cavity
+        return (
+            source.key_for(self.cavity) if isinstance(source, Setting) and is_of_one else source.key
+        )
+
+    @property
+    def kind(self) -> str:
+        """number, waveform, text or enum."""
+        return (
+            "enum"
+            if self.choices
+            else "number"
+            if self.source.kind == Kind.INTEGER
+            else str(self.source.kind)
+        )
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        if self.source.kind in (Kind.SWITCH, Kind.ACTION):
+            return ("Off", "On")
+        return self.source.choices if isinstance(self.source, Setting) else ()
+
+    @property
+    def unit(self) -> str:
+        return _UNITS.get(self.source.unit, self.source.unit)
+
+    @property
+    def precision(self) -> int:
+        return 0 if self.source.kind == Kind.INTEGER else self.source.precision
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (
+            self.source.limits
+            if isinstance(self.source, Setting) and self.kind == "number"
+            else (0, 0)
+        )
+
+    def alarm_limit(self, status: Status) -> float:
+        """Zero if there is none."""
+        key = self.source.limit_key if isinstance(self.source, Reading) else ""
+        return float(status.settings.get(key) or 0)
+
+    def read(self, status: Status) -> tuple[Any, int]:
+        """The value and its severity. An enum's value is its index."""
+        source = self.source
+        if self.kind == "waveform":
+            return self._waveform(status)
+        if source in _DRILL_INPUTS:
+            return source.default, 0  # type: ignore[union-attr]
+        value = (status.settings if self.is_writable else status.readings).get(source.key)
+        value = value[self.cavity] if isinstance(value, list) else value
+        if value is None:
+            return {"number": math.nan, "enum": 0, "text": ""}[self.kind], INVALID
+        if isinstance(source, Reading):
+            limit = self.alarm_limit(status)
+            severity = (
+                (value > WARNS_AT * limit) + (value > limit)
+                if limit
+                else source.alarm * bool(value)
+            )
+        else:
+            severity = MINOR * (source.key.startswith("interlocks.bypass") and value)
+        if self.kind == "enum":
+            return self.choices.index(value) if isinstance(value, str) else int(value), severity
+        return plain(value) if self.kind == "text" else float(value), severity
+
+    def _waveform(self, status: Status) -> tuple[np.ndarray, int]:
+        waveform = status.waveforms.get(self.source.key)
+        if waveform is None or not isinstance(self.source, Reading):
+            return np.array([math.nan]), INVALID
+        row = waveform[self.cavity] if self.source.per_cavity else waveform
+        return part_of(row, self.source.part).astype(float), 0
+
+    def written(self, value: Any) -> Any:
+        """What a client wrote, as the setting takes it."""
+        if (
+            self.source.kind == Kind.CHOICE
+            and not isinstance(value, str)
+            and value in range(len(self.choices))
+        ):
+            return self.choices[int(value)]
+        return value
+
+
+_SOURCES: list[Setting | Reading] = [*SETTINGS.values(), *_DRILL_INPUTS, *READINGS]
+DECLARED = {
+    (source.pv, source.per_cavity): Pv(source.pv, source) for source in _SOURCES if source.pv
+}
+
+
+class PvTable:
+    """PVs are made when they are asked for, since a thousand cavities have 90,000."""
+
+    def __init__(
+        self, prefix: str, cavities: int, aliases: Sequence[Mapping[str, str]] = ()
+    ) -> None:
+        if not _NAME.fullmatch(prefix) or len(prefix) > 36:
+            raise InputError(
+                f"The prefix must be 1 to 36 letters, digits or _:;+-[]<>{{}}, not {shown(prefix)}."
+            )
+        self.prefix, self.cavities = prefix, cavities
+        self.aliases: dict[str, Pv] = {}
+        for alias in aliases:
+            name, target = alias["name"], self.find(alias["pv"])
+            if target is None:
+                hint = self.hint(alias["pv"])
+                raise InputError(f"epics.aliases: there is no PV {shown(alias['pv'])}.{hint}")
+            if not _NAME.fullmatch(name) or self.named(name):
+                raise InputError(
+                    f"epics.aliases: {shown(name)} is taken, or is not a valid PV name."
+                )
+            self.aliases[name] = target
+
+    def __iter__(self) -> Iterator[Pv]:
+        for (name, per_cavity), pv in DECLARED.items():
+            if per_cavity:
+                yield from (Pv(f"CAV{n + 1}:{name}", pv.source, n) for n in range(self.cavities))
+            else:
+                yield pv
+
+    def find(self, name: str) -> Pv | None:
+        """By its name after the prefix."""
+        if not (match := _OF_CAVITY.fullmatch(name)):
+            return DECLARED.get((name, False))
+        pv, cavity = DECLARED.get((match[2], True)), int(match[1]) - 1
+        return replace(pv, name=name, cavity=cavity) if pv and cavity < self.cavities else None
+
+    def named(self, whole_name: str) -> Pv | None:
+        if whole_name in self.aliases or not whole_name.startswith(self.prefix):
+            return self.aliases.get(whole_name)
+        return self.find(whole_name.removeprefix(self.prefix))
+
+    def hint(self, name: str) -> str:
+        names = (f"cav1:{pv}" if per_cavity else pv for pv, per_cavity in DECLARED)
+        hint = suggestion(name, map(str.lower, names))
+        return hint[:14] + hint[14:].upper()
+
+
+def plain(text: str) -> str:
+    """As ASCII, which every client shows alike."""
+    return (
+        unicodedata.normalize("NFKD", text.translate(_SYMBOLS)).encode("ascii", "ignore").decode()
+    )

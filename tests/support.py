@@ -1,0 +1,77 @@
+"""What several test files need."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from llrf_emulator import Station
+from llrf_emulator.block import SIGNALS, joined
+
+ROOT = Path(__file__).parents[1]
+SINGLE_PRESETS = ["ess-rfq", "ess-dtl", "ess-medium-beta", "xfel", "lcls2", "cesr"]
+LLRF_EMU = [sys.executable, "-m", "llrf_clients.cli"]
+# Light enough that a busy machine still holds real time.
+LIGHT = {"sample_rate_hz": 1e6, "cavity.passband_offsets_hz": [], "start": "operating"}
+
+
+def ideal(preset, overrides=None, seed=0):
+    return Station.from_preset(preset, overrides, ideal=True, seed=seed)
+
+
+def cw(overrides=None, seed=0):
+    """A plain CW cavity without beam, of 1 kHz half-bandwidth."""
+    plain = {"cavity.gamma_ext_hz": 1e3, "beam.current_ma": 0, "cavity.detuning_hz": 0}
+    return ideal("lcls2", plain | (overrides or {}), seed)
+
+
+def assert_same_bits(first, second):
+    for name in SIGNALS:
+        a, b = (np.ascontiguousarray(getattr(block, name)) for block in (first, second))
+        assert a.shape == b.shape
+        differing = np.argwhere(a.view(np.uint8) != b.view(np.uint8))
+        assert not len(differing), f"{name} differs from sample {differing[0][-1] // a.itemsize}"
+
+
+def in_pieces(advance, samples, seed=0, longest=300):
+    """`advance(start, stop)` over random cuts, as one block."""
+    rng, cuts = np.random.default_rng(seed), [0]
+    while cuts[-1] < samples:
+        cuts.append(min(samples, cuts[-1] + int(rng.integers(1, rng.choice([4, 20, longest])))))
+    return joined([advance(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False)])
+
+
+def wait_until(condition, timeout_s=60):
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, "The condition never held"
+        time.sleep(0.01)
+    return result
+
+
+def run(command, env=None, **options):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    arguments = [str(word) for word in command]
+    return subprocess.run(arguments, capture_output=True, text=True, env=environment | (env or {}), **options)
+
+
+def cli(*arguments, **options):
+    return run([*LLRF_EMU, *arguments], **options)
+
+
+def refused(*arguments, **options):
+    """The message of a command that must be turned down as bad input."""
+    result = cli(*arguments, **options)
+    assert result.returncode == 2, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr
+
+
+def needs(*programs):
+    missing = [program for program in programs if not shutil.which(program)]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {missing}")
