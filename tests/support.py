@@ -57,7 +57,9 @@ def wait_until(condition, timeout_s=60):
 def run(command, env=None, **options):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     arguments = [str(word) for word in command]
-    return subprocess.run(arguments, capture_output=True, text=True, env=environment | (env or {}), **options)
+    return subprocess.run(
+        arguments, capture_output=True, text=True, env=environment | (env or {}), **options
+    )
 
 
 def cli(*arguments, **options):

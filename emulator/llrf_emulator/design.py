@@ -18,7 +18,14 @@ from llrf_emulator.physics.response import Margins
 if TYPE_CHECKING:
     from llrf_emulator.station import Station
 
-__all__ = ["closed_loop", "disturbance_responses", "forward_power_w", "margins", "open_loop", "operating_point"]
+__all__ = [
+    "closed_loop",
+    "disturbance_responses",
+    "forward_power_w",
+    "margins",
+    "open_loop",
+    "operating_point",
+]
 
 
 def operating_point(station: "Station | StationConfig") -> OperatingPoint:
@@ -26,15 +33,21 @@ def operating_point(station: "Station | StationConfig") -> OperatingPoint:
     return derived.operating_point(_config(station))
 
 
-def disturbance_responses(station: "Station | StationConfig", frequency_hz: ArrayLike) -> dict[str, NDArray]:
+def disturbance_responses(
+    station: "Station | StationConfig", frequency_hz: ArrayLike
+) -> dict[str, NDArray]:
     """From the `amplifier`, `beam` and `detuning` disturbances to the relative field error."""
     return response.disturbance_responses(operating_point(station), frequency_hz)
 
 
-def forward_power_w(station: "Station | StationConfig", detuning_hz: ArrayLike, gamma_ext_hz: ArrayLike) -> NDArray:
+def forward_power_w(
+    station: "Station | StationConfig", detuning_hz: ArrayLike, gamma_ext_hz: ArrayLike
+) -> NDArray:
     """What one cavity would need at other detunings and couplings."""
     point, gamma_ext_per_s = operating_point(station), math.tau * np.asarray(gamma_ext_hz)
-    damping_per_s = point.cavity.gamma_0_per_s + gamma_ext_per_s - 1j * math.tau * np.asarray(detuning_hz)
+    damping_per_s = (
+        point.cavity.gamma_0_per_s + gamma_ext_per_s - 1j * math.tau * np.asarray(detuning_hz)
+    )
     return np.abs(damping_per_s * point.field_sqrt_j - point.beam_term) ** 2 / (2 * gamma_ext_per_s)
 
 
@@ -57,7 +70,9 @@ def margins(station: "Station | StationConfig") -> Margins:
     upper, lower = _linear_loop(config, frequency_hz), _linear_loop(config, -frequency_hz).conj()
     trace = direct * upper + direct.conjugate() * lower
     determinant = (abs(direct) ** 2 - abs(mirrored) ** 2) * upper * lower
-    squared_gap = (direct * upper - direct.conjugate() * lower) ** 2 + 4 * abs(mirrored) ** 2 * upper * lower
+    squared_gap = (direct * upper - direct.conjugate() * lower) ** 2 + 4 * abs(
+        mirrored
+    ) ** 2 * upper * lower
     gap = np.sqrt(np.abs(squared_gap)) * np.exp(0.5j * np.unwrap(np.angle(squared_gap)))
     winding = np.unwrap(np.angle(1 + trace + determinant))
     is_stable = round((winding[-1] - winding[0]) / math.pi) == (config["controller.ki_per_s"] > 0)
@@ -69,7 +84,9 @@ def frequencies_hz(config: StationConfig) -> NDArray:
     rate_hz, cavity = config["sample_rate_hz"], derived.cavity(config)
     width_hz = min(cavity.gamma_per_s / math.tau, rate_hz)
     near_hz = np.geomspace(1e-2 * width_hz, rate_hz / 2, 1500)
-    integral_hz = config["controller.ki_per_s"] / math.tau / (1 + config["controller.kp"]) or width_hz
+    integral_hz = (
+        config["controller.ki_per_s"] / math.tau / (1 + config["controller.kp"]) or width_hz
+    )
     grids = [
         np.geomspace(1e-5 * min(width_hz, integral_hz), rate_hz / 2, 3000),
         np.linspace(0, rate_hz / 2, min(16 * derived.delay_samples(config), 1 << 20) + 1000),
@@ -88,7 +105,9 @@ def plant(config: StationConfig, frequency_hz: NDArray) -> NDArray:
     for index in range(config.count):
         values = config.of_cavity(index)
         phase_deg = values["cavity.drive_phase_deg"] + values["measurement.probe_phase_deg"]
-        gain = math.sqrt(shares[index] / sum(shares)) * derived.phasor(values["measurement.probe_gain_db"], phase_deg)
+        gain = math.sqrt(shares[index] / sum(shares)) * derived.phasor(
+            values["measurement.probe_gain_db"], phase_deg
+        )
         for section in response.sampled_cavity(derived.cavity(values), config["sample_rate_hz"]):
             total += gain * section.response(z)
     return total / config.count

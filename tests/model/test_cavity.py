@@ -43,7 +43,9 @@ def decades(low, high):
     return st.floats(low, high).map(lambda exponent: 10**exponent)
 
 
-@given(decades(0, 6), st.just(0) | decades(0, 6), st.floats(-30, 30), decades(4, 8), st.integers(0, 99))
+@given(
+    decades(0, 6), st.just(0) | decades(0, 6), st.floats(-30, 30), decades(4, 8), st.integers(0, 99)
+)
 def test_random_cavities_match_the_closed_form(gamma_ext_hz, gamma_0_hz, detuning, rate_hz, seed):
     rng = np.random.default_rng(seed)
     drive, beam = rng.normal(size=2) @ [300, 300j], rng.normal(size=2) @ [1e-4, 1e-4j]
@@ -51,8 +53,13 @@ def test_random_cavities_match_the_closed_form(gamma_ext_hz, gamma_0_hz, detunin
     keys = ("cavity.gamma_ext_hz", "cavity.gamma_0_hz", "cavity.detuning_hz", "sample_rate_hz")
     station = cw(dict(zip(keys, (gamma_ext_hz, gamma_0_hz, detuning_hz, rate_hz), strict=True)))
     block = station.step(np.full(20_000, drive), beam=beam)
-    pole, coupling = TAU * complex(-gamma_0_hz - gamma_ext_hz, detuning_hz), np.sqrt(2 * TAU * gamma_ext_hz)
-    expected = (coupling * drive + 1.45e6 * beam) * np.expm1(pole * np.arange(20_000) / rate_hz) / pole
+    pole, coupling = (
+        TAU * complex(-gamma_0_hz - gamma_ext_hz, detuning_hz),
+        np.sqrt(2 * TAU * gamma_ext_hz),
+    )
+    expected = (
+        (coupling * drive + 1.45e6 * beam) * np.expm1(pole * np.arange(20_000) / rate_hz) / pole
+    )
     assert np.abs(block.field[0] - expected).max() < 1e-9 * np.abs(expected).max()
     assert block.reverse[0] == pytest.approx(coupling * expected - drive, rel=1e-6, abs=1e-6)
 
@@ -68,7 +75,9 @@ def test_the_energy_balances():
     station = cw({"sample_rate_hz": rate_hz, "cavity.gamma_0_hz": 400, "cavity.detuning_hz": 700})
     beam = -0.02 * np.exp(0.4j) * (time_s > 5e-5)
     block = station.step(900 * np.exp(1j * TAU * 2e3 * time_s), beam=beam)
-    field, forward, reverse = (x[0].astype(complex) for x in (block.field, block.forward, block.reverse))
+    field, forward, reverse = (
+        x[0].astype(complex) for x in (block.field, block.forward, block.reverse)
+    )
     power_w = abs(forward) ** 2 - abs(reverse) ** 2 - 2 * TAU * 400 * abs(field) ** 2
     power_w += (2.9e6 * beam.conj() * field).real
     assert power_w[:-1].sum() / rate_hz == pytest.approx(abs(field[-1]) ** 2, rel=2e-5)
@@ -91,7 +100,9 @@ def test_the_circuit_forms_give_the_same_voltage(form):
             damping = omega / (2 * q_ext) + omega / (2 * q_0) - 1j * detuning
             return -damping * voltage + omega * circuit_ohm * (generator + beam_rf / 2)
         half_width, resistance = omega / (2 * q_loaded), circuit_ohm * q_loaded
-        return (-half_width + 1j * detuning) * voltage + resistance * half_width * (2 * generator + beam_rf)
+        return (-half_width + 1j * detuning) * voltage + resistance * half_width * (
+            2 * generator + beam_rf
+        )
 
     time_s = np.arange(2000) / station.sample_rate_hz
     expected = solve_ivp(slope, (0, time_s[-1]), [0j], "DOP853", time_s, rtol=1e-12, atol=1e-6).y[0]
@@ -109,19 +120,25 @@ def test_the_beam_induces_a_field_at_its_own_angle(convention, angle_deg):
 
 def test_the_rfqs_beam_follows_the_field_and_is_nothing_without_one():
     overrides = {"timing.mode": "cw", "beam.mode": "cw"}
-    straight, turned = (ideal("ess-rfq", overrides).step(np.full(3000, 998.643 * turn)) for turn in (1, 1j))
+    straight, turned = (
+        ideal("ess-rfq", overrides).step(np.full(3000, 998.643 * turn)) for turn in (1, 1j)
+    )
     assert straight.field[0, -1] == pytest.approx(1.6, rel=1e-5)
     assert turned.field[0] == pytest.approx(1j * straight.field[0])
     assert not ideal("ess-rfq", overrides).step(np.zeros(100)).field.any()
 
 
-@pytest.mark.parametrize(("key", "value"), [("cavity.q_ext", 1e5), ("cavity.alpha_mv_per_sqrt_j", 1)])
+@pytest.mark.parametrize(
+    ("key", "value"), [("cavity.q_ext", 1e5), ("cavity.alpha_mv_per_sqrt_j", 1)]
+)
 def test_the_field_is_continuous_when_coupling_or_alpha_changes(key, value):
     changed, unchanged = (cw({"start": "operating", "beam.current_ma": 5}) for _ in range(2))
     for station in (changed, unchanged):
         station.step(np.full(1003, 100.0))
     changed.set(key, value)
-    after, otherwise = (station.step(np.full(500, 100.0)).field[0] for station in (changed, unchanged))
+    after, otherwise = (
+        station.step(np.full(500, 100.0)).field[0] for station in (changed, unchanged)
+    )
     assert after[0] == pytest.approx(otherwise[0], rel=1e-13)
     assert abs(after[-1] - otherwise[-1]) > 0.01
 
@@ -135,7 +152,15 @@ def test_passband_modes_match_their_closed_form():
         weight = 1 if n == 9 else np.sqrt(2) * np.sin(n * np.pi / 18)
         pole = TAU * complex(-(weight**2) * 1e3, offset_hz)
         step, turn = np.exp(pole / 1e7), drive[1] / drive[0]
-        amplitude = (step - 1) / pole * weight * coupling * 100 * (turn**index - step**index) / (turn - step)
+        amplitude = (
+            (step - 1)
+            / pole
+            * weight
+            * coupling
+            * 100
+            * (turn**index - step**index)
+            / (turn - step)
+        )
         probe, emitted = probe + (-1) ** (9 - n) * weight * amplitude, emitted + weight * amplitude
     assert np.abs(block.probe[0] - probe).max() < 1e-6 * np.abs(probe).max()
     assert np.abs(block.reverse[0] - (coupling * emitted - drive)).max() < 3e-4

@@ -26,7 +26,9 @@ def test_a_klystron_falls_past_saturation_and_turns_the_phase():
 
 
 def test_a_measured_curve_is_followed(tmp_path):
-    (tmp_path / "curve.csv").write_text("drive,amplitude,phase_deg\n50,50,0\n100,80,10\n200,90,30\n")
+    (tmp_path / "curve.csv").write_text(
+        "drive,amplitude,phase_deg\n50,50,0\n100,80,10\n200,90,30\n"
+    )
     found = forward({"amplifier.table": tmp_path / "curve.csv"}, [25, 100, 150j, 500])
     expected = np.array([25, 80, 85j, 90]) * np.exp(1j * np.radians([0, 10, 20, 30]))
     assert found == pytest.approx(expected, rel=2e-4)
@@ -35,11 +37,18 @@ def test_a_measured_curve_is_followed(tmp_path):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_amplifier_has_a_bandwidth(sign):
     drive = np.exp(sign * 1j * TAU * 1e4 * np.arange(5000) / 1e7)
-    assert (forward({"amplifier.bandwidth_hz": 1e4}, drive) / drive)[-1] == pytest.approx(1 / (1 + sign * 1j), abs=3e-3)
+    assert (forward({"amplifier.bandwidth_hz": 1e4}, drive) / drive)[-1] == pytest.approx(
+        1 / (1 + sign * 1j), abs=3e-3
+    )
 
 
 def test_the_modulator_droops_ripples_and_pushes_the_phase():
-    amplifier = {"droop_percent_per_ms": 1, "ripple_percent": 0.2, "ripple_frequency_hz": 2e3, "pushing_deg_per_percent": 8}
+    amplifier = {
+        "droop_percent_per_ms": 1,
+        "ripple_percent": 0.2,
+        "ripple_frequency_hz": 2e3,
+        "pushing_deg_per_percent": 8,
+    }
     station = ideal("xfel", {"amplifier": amplifier})
     time_s = np.arange(12_000) / station.sample_rate_hz
     percent = 0.2 * np.sin(TAU * 2e3 * time_s) - 1e3 * time_s
@@ -52,7 +61,10 @@ def test_cables_and_directivity_mix_the_waves():
         "directivity_db": 20, "forward_leak_deg": 90, "reverse_gain_db": -20,
         "probe_phase_deg": 30, "probe_drift_deg_per_s": 300,
     }  # fmt: skip
-    true, seen = (cw(overrides).step(np.full(100_000, 50.0)) for overrides in ({}, {"measurement": measurement}))
+    true, seen = (
+        cw(overrides).step(np.full(100_000, 50.0))
+        for overrides in ({}, {"measurement": measurement})
+    )
     assert seen.forward == pytest.approx(true.forward + 0.1j * true.reverse, abs=1e-4)
     assert seen.reverse == pytest.approx(0.1 * (true.reverse + 0.1 * true.forward), abs=1e-4)
     assert np.angle(seen.probe[0, -1] / true.probe[0, -1], deg=True) == pytest.approx(33, abs=0.02)
@@ -65,12 +77,23 @@ def test_the_adc_rounds_and_clips():
 
 
 def test_the_noise_is_white_gaussian_and_as_dense_as_asked():
-    measurement = {"probe_noise_dbc_hz": -140, "probe_full_scale_sqrt_j": 10, "forward_noise_rms_sqrt_w": 2}
+    measurement = {
+        "probe_noise_dbc_hz": -140,
+        "probe_full_scale_sqrt_j": 10,
+        "forward_noise_rms_sqrt_w": 2,
+    }
     block = cw({"measurement": measurement, "cavity.count": 2}).step(np.zeros(1 << 20))
-    _, density = signal.welch(block.probe[0], 1e7, nperseg=256, return_onesided=False, detrend=False)
+    _, density = signal.welch(
+        block.probe[0], 1e7, nperseg=256, return_onesided=False, detrend=False
+    )
     assert 10 * np.log10(density / 10**2) == pytest.approx(-140, abs=0.25)
     assert np.sqrt(np.mean(abs(block.forward) ** 2)) == pytest.approx(2, rel=2e-3)
-    parts = [block.forward[0].real, block.forward[0].imag, block.forward[1].real, block.probe[0].real]
+    parts = [
+        block.forward[0].real,
+        block.forward[0].imag,
+        block.forward[1].real,
+        block.probe[0].real,
+    ]
     assert np.corrcoef(parts) == pytest.approx(np.eye(4), abs=4e-3)
     assert stats.kstest(parts[0] / np.sqrt(2), "norm").pvalue > 0.01
     assert np.mean(abs(parts[1]) > 4 * np.sqrt(2)) == pytest.approx(2 * stats.norm.sf(4), rel=0.4)
@@ -97,14 +120,20 @@ def test_every_trigger_has_a_sample_of_its_own_and_leaves_a_cw_beam_alone():
 
 def beam_a(overrides, samples=4000):
     """The beam of each sample, from the steps of the field in a cavity that hardly decays."""
-    field = cw({"cavity.gamma_ext_hz": 1e-6, "beam.current_ma": 10} | overrides).step(np.zeros(samples + 1)).field[0]
+    field = (
+        cw({"cavity.gamma_ext_hz": 1e-6, "beam.current_ma": 10} | overrides)
+        .step(np.zeros(samples + 1))
+        .field[0]
+    )
     return np.diff(field) * 1e7 / 1.45e6
 
 
 def test_the_beam_has_patterns_and_ramps():
     found = beam_a({"beam.pattern": [1, 2, 0], "beam.slot_s": 1e-6, "beam.ramp_s": 1e-4})
     index = np.arange(4000)
-    assert found == pytest.approx(-0.01 * np.array([1, 2, 0])[index // 10 % 3] * np.minimum(index / 1000, 1), abs=1e-9)
+    assert found == pytest.approx(
+        -0.01 * np.array([1, 2, 0])[index // 10 % 3] * np.minimum(index / 1000, 1), abs=1e-9
+    )
 
 
 def test_the_beam_jitters_once_a_slot():

@@ -18,16 +18,22 @@ def errors(station, seconds=0.1):
     return rms_errors(block.field[:, block.flat_top].mean(0), derived.setpoint(station._config))
 
 
-def grows(station, seconds=0.01):
+def grows(station, seconds=0.01, kick_deg=1.0):
     """Whether a small kick dies away, by the drive that answers it."""
-    station.set("controller.phase_deg", 1e-3)
-    early, late = (np.abs(np.diff(station.run(seconds / 2).forward[0]))[-5000:].max() for _ in range(2))
+    station.set("controller.phase_deg", kick_deg)
+    early, late = (
+        np.abs(np.diff(station.run(seconds / 2).forward[0]))[-5000:].max() for _ in range(2)
+    )
     return late > max(0.5 * early, 0.05)
 
 
-@pytest.mark.parametrize(("delay", "notch", "is_stable"), [(12, False, False), (18, False, True), (12, True, True)])
+@pytest.mark.parametrize(
+    ("delay", "notch", "is_stable"), [(12, False, False), (18, False, True), (12, True, True)]
+)
 def test_the_eight_ninths_mode_needs_the_right_delay_or_a_notch(delay, notch, is_stable):
-    station = ideal("xfel", EIGHT_NINTHS | {"loop.delay_s": delay / 10e6, "controller.notch": notch})
+    station = ideal(
+        "xfel", EIGHT_NINTHS | {"loop.delay_s": delay / 10e6, "controller.notch": notch}
+    )
     assert design.margins(station).is_stable == is_stable
     assert grows(station) != is_stable
 
@@ -52,14 +58,19 @@ def test_the_kernel_goes_unstable_at_the_gain_margin(preset, is_ideal, overrides
     limit = 10 ** (design.margins(nominal).gain_margin_db / 20)
     for factor, is_unstable in [(0.96 * limit, False), (1.04 * limit, True)]:
         gains = {key: factor * nominal.get(key) for key in ("controller.kp", "controller.ki_per_s")}
-        assert grows(Station.from_preset(preset, overrides | gains, is_ideal), seconds) == is_unstable
+        assert (
+            grows(Station.from_preset(preset, overrides | gains, is_ideal), seconds) == is_unstable
+        )
 
 
 def test_the_phase_margin_is_the_turn_that_makes_the_loop_unstable():
     overrides = {"start": "operating", "loop.delay_s": 1e-6}
     margin_deg = design.margins(ideal("cesr", overrides)).phase_margin_deg
     for factor, is_unstable in [(0.95, False), (1.05, True)]:
-        turned = (ideal("cesr", overrides | {"controller.output_phase_deg": sign * factor * margin_deg}) for sign in (1, -1))
+        turned = (
+            ideal("cesr", overrides | {"controller.output_phase_deg": sign * factor * margin_deg})
+            for sign in (1, -1)
+        )
         assert any(not errors(station, 0.02)[0] < 100 for station in turned) == is_unstable
 
 
@@ -70,12 +81,30 @@ def test_disturbances_follow_their_transfer_functions(disturbance, frequency_hz)
     wave, fields = size * np.exp(1j * TAU * frequency_hz * time_s), []
     # Detuning is real, so its two sides are told apart by a cosine and a sine.
     for phase_deg in (90, 0):
-        line = {"frequency_hz": abs(frequency_hz), "amplitude_hz": size * 1200, "phase_deg": phase_deg}
-        station = ideal("cesr", {"start": "operating", "microphonics.lines": [line] * (disturbance == "detuning"), "sample_rate_hz": 1e7})
+        line = {
+            "frequency_hz": abs(frequency_hz),
+            "amplitude_hz": size * 1200,
+            "phase_deg": phase_deg,
+        }
+        station = ideal(
+            "cesr",
+            {
+                "start": "operating",
+                "microphonics.lines": [line] * (disturbance == "detuning"),
+                "sample_rate_hz": 1e7,
+            },
+        )
         point = design.operating_point(station)
-        drive, beam = (x * (1 + wave * (disturbance == name)) for name, x in [("amplifier", point.forward_sqrt_w), ("beam", point.beam_a)])
+        drive, beam = (
+            x * (1 + wave * (disturbance == name))
+            for name, x in [("amplifier", point.forward_sqrt_w), ("beam", point.beam_a)]
+        )
         fields.append(station.step(drive, beam=beam).field[0] / 5.7 - 1)
-    error = fields[0] + 1j * np.sign(frequency_hz) * fields[1] if disturbance == "detuning" else fields[0]
+    error = (
+        fields[0] + 1j * np.sign(frequency_hz) * fields[1]
+        if disturbance == "detuning"
+        else fields[0]
+    )
     expected = design.disturbance_responses(station, frequency_hz)[disturbance]
     assert np.mean((error / wave)[100_000:]) == pytest.approx(expected, rel=0.01)
 
@@ -85,8 +114,14 @@ def test_the_closed_loop_follows_the_setpoint_as_designed(frequency_hz, tmp_path
     time_s = np.arange(6001) / 1e7
     wave = 1e-3 * np.exp(1j * TAU * frequency_hz * time_s)
     np.save(tmp_path / "setpoint.npy", np.c_[time_s, 1 + wave])
-    np.save(tmp_path / "drive.npy", np.c_[[0, 1], [design.operating_point(ideal("cesr")).forward_sqrt_w] * 2])
-    tables = {"setpoint_table": tmp_path / "setpoint.npy", "feedforward_table": tmp_path / "drive.npy"}
+    np.save(
+        tmp_path / "drive.npy",
+        np.c_[[0, 1], [design.operating_point(ideal("cesr")).forward_sqrt_w] * 2],
+    )
+    tables = {
+        "setpoint_table": tmp_path / "setpoint.npy",
+        "feedforward_table": tmp_path / "drive.npy",
+    }
     station = ideal("cesr", {"start": "operating", "loop.delay_s": 1e-6, "controller": tables})
     ratio = (station.run(6e-4).field[0] / 5.7 - 1) / wave[:-1]
     assert ratio[2000:].mean() == pytest.approx(design.closed_loop(station, frequency_hz), rel=0.03)
@@ -114,12 +149,21 @@ def test_feed_forward_alone_holds_an_ideal_cavity_and_not_a_detuned_one():
 
 @pytest.mark.parametrize("delay_s", [0, 2e-6])
 def test_the_answer_to_a_measurement_acts_after_the_loop_delay(delay_s):
-    station = cw({"start": "operating", "loop.delay_s": delay_s, "controller.kp": 10, "controller.ki_per_s": 0})
+    station = cw(
+        {
+            "start": "operating",
+            "loop.delay_s": delay_s,
+            "controller.kp": 10,
+            "controller.ki_per_s": 0,
+        }
+    )
     station.set("measurement.probe_phase_deg", 1, at_sample=100)
     forward = station.run(2e-5).forward[0]
     first = np.argmax(abs(forward - forward[0]) > 1e-3)
     assert first == 100 + station.delay_samples
-    assert forward[first] == pytest.approx(forward[0] * (1 + 10 * (1 - np.exp(1j * np.radians(1)))), rel=1e-5)
+    assert forward[first] == pytest.approx(
+        forward[0] * (1 + 10 * (1 - np.exp(1j * np.radians(1)))), rel=1e-5
+    )
 
 
 def test_the_integrator_does_not_wind_up():
@@ -133,8 +177,12 @@ def test_the_integrator_does_not_wind_up():
 
 @pytest.mark.parametrize("mode", ["PI", "SEL", "SELA"])
 def test_the_self_excited_loop_fills_a_cavity_that_is_far_off_tune(mode):
-    overrides = {"cavity.detuning_hz": 20e3, "controller.mode": mode, "controller.drive_limit_sqrt_w": 400}
-    field = cw(overrides | {"controller.model_detuning_hz": 0}).run(0.005).field[0]
+    overrides = {
+        "cavity.detuning_hz": 20e3,
+        "controller.mode": mode,
+        "controller.drive_limit_sqrt_w": 400,
+    }
+    field = cw(overrides | {"controller.model_detuning_hz": 0, "timing.fill_s": 1e-3}).run(0.005).field[0]
     if mode == "PI":
         assert abs(field[-1]) < 0.5
     else:
@@ -143,7 +191,11 @@ def test_the_self_excited_loop_fills_a_cavity_that_is_far_off_tune(mode):
 
 
 def test_learning_cuts_a_repeating_error_tenfold():
-    overrides = {"loop.delay_s": 2e-6, "controller.beam_feedforward": 0, "amplifier.droop_percent_per_ms": 3}
+    overrides = {
+        "loop.delay_s": 2e-6,
+        "controller.beam_feedforward": 0,
+        "amplifier.droop_percent_per_ms": 3,
+    }
     station = ideal("xfel", overrides | {"controller.learning_gain": 0.5, "controller.kp": 30})
     first = errors(station)[0]
     station.advance(2)

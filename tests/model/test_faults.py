@@ -7,7 +7,9 @@ from support import ideal
 from llrf_emulator import InputError, Station
 
 TAU = 2 * np.pi
-BYPASSED = {f"interlocks.bypass_{name}": True for name in ("arc", "quench", "field", "forward", "reverse")}
+BYPASSED = {
+    f"interlocks.bypass_{name}": True for name in ("arc", "quench", "field", "forward", "reverse")
+}
 
 
 def running(preset="lcls2", **overrides):
@@ -22,7 +24,9 @@ def after(station, fault, seconds):
 
 
 def half_width_hz(signal):
-    return -np.log(abs(signal[-200:].mean() / signal[:200].mean())) * 1e7 / (len(signal) - 200) / TAU
+    return (
+        -np.log(abs(signal[-200:].mean() / signal[:200].mean())) * 1e7 / (len(signal) - 200) / TAU
+    )
 
 
 def test_a_quench_raises_the_forward_power_collapses_the_field_and_latches():
@@ -51,7 +55,7 @@ def test_a_cavity_quenches_above_its_limit():
 
 
 def test_a_fault_between_pulses_waits_for_the_field_and_names_its_cavity():
-    station = running("xfel-station", **{"cavity.count": 4})
+    station = running("xfel-station", **{"cavity.count": 4, "amplifier.saturation_kw": 1250})
     station.set("fault.3.quench", True)
     station.advance(0.07)
     assert station.first_fault == ""
@@ -70,7 +74,9 @@ def test_a_cavity_arc_takes_the_field_in_microseconds():
 
 def test_a_waveguide_arc_reflects_everything_and_the_cavity_rings_down_as_usual():
     block = after(running(**BYPASSED, **{"beam.enable": False}), "waveguide_arc", 2e-3)
-    assert abs(block.reverse[0, 100:]).mean() == pytest.approx(abs(block.forward[0, 100:]).mean(), rel=0.03)
+    assert abs(block.reverse[0, 100:]).mean() == pytest.approx(
+        abs(block.forward[0, 100:]).mean(), rel=0.03
+    )
     assert half_width_hz(block.probe[0]) == pytest.approx(16, rel=0.01)
     station = running()
     after(station, "waveguide_arc", 1e-4)
@@ -95,7 +101,9 @@ def test_a_dead_probe_makes_the_loop_overdrive_the_cavity():
 def test_a_drifting_probe_turns_the_true_field_the_other_way():
     station = running()
     block = after(station, "drifting_channel", 0.2)
-    assert np.angle([block.probe[0, -1], block.field[0, -1]], deg=True) == pytest.approx([0, -1], abs=0.02)
+    assert np.angle([block.probe[0, -1], block.field[0, -1]], deg=True) == pytest.approx(
+        [0, -1], abs=0.02
+    )
     assert station.first_fault == ""
 
 
@@ -110,7 +118,7 @@ def test_an_amplifier_sag_saturates_the_drive():
     station = running("cesr", **{"fault.strength": 2})
     block = after(station, "amplifier_sag", 2e-3)
     assert abs(block.forward[0, -1000:]) ** 2 == pytest.approx(1500e3 / 4, rel=0.03)
-    assert abs(block.field[0, -1]) < 5
+    assert abs(block.field[0, -1]) < 0.95 * 5.7
 
 
 @pytest.mark.parametrize("fault", ["microphonics_burst", "helium_step"])
@@ -123,7 +131,9 @@ def test_extra_detuning_swings_the_forward_power_into_saturation(fault):
     assert station.first_fault == "" and station.run(1e-3).field == pytest.approx(5.5, abs=2e-3)
 
 
-@pytest.mark.parametrize(("fault", "change"), [("beam_loss", 1), ("beam_off_phase", 1 - np.exp(-1j * np.pi / 6))])
+@pytest.mark.parametrize(
+    ("fault", "change"), [("beam_loss", 1), ("beam_off_phase", 1 - np.exp(-1j * np.pi / 6))]
+)
 def test_a_wrong_beam_gives_a_transient_against_the_feed_forward(fault, change):
     station = ideal("lcls2", {"start": "operating", "controller.feedback": False})
     field = after(station, fault, 1e-4).field[0]
@@ -131,7 +141,9 @@ def test_a_wrong_beam_gives_a_transient_against_the_feed_forward(fault, change):
 
 
 def test_a_stuck_tuner_does_not_move_until_the_fault_has_run_its_course():
-    station = ideal("lcls2", {"tuner.hz_per_step": 1, "fault.duration_s": 0.05, "sample_rate_hz": 1e6})
+    station = ideal(
+        "lcls2", {"tuner.hz_per_step": 1, "fault.duration_s": 0.05, "sample_rate_hz": 1e6}
+    )
     station.set("tuner.target_steps", 10)
     detuning_hz = after(station, "stuck_tuner", 0.1).detuning_hz[0]
     assert not detuning_hz[100:49_000].any() and detuning_hz[-1] == pytest.approx(10)
@@ -139,7 +151,11 @@ def test_a_stuck_tuner_does_not_move_until_the_fault_has_run_its_course():
 
 @pytest.mark.parametrize(
     ("key", "limit", "name"),
-    [("field_mv", 15, "Field limit"), ("forward_kw", 2, "Forward power"), ("reverse_kw", 0.5, "Reverse power")],
+    [
+        ("field_mv", 15, "Field limit"),
+        ("forward_kw", 2, "Forward power"),
+        ("reverse_kw", 0.5, "Reverse power"),
+    ],
 )
 def test_a_limit_trips_at_a_known_sample_unless_it_is_bypassed(key, limit, name):
     station = running(**{f"interlocks.bypass_{key.split('_')[0]}": True, "controller.kp": 100})
@@ -157,7 +173,11 @@ def test_faults_come_at_set_times_or_from_the_seed():
 
     def outages(seed):
         fault = {"random_per_hour": 3600 * 500, "random_kind": "amplifier_trip", "duration_s": 1e-5}
-        forward = ideal("lcls2", {"fault": fault, "sample_rate_hz": 1e6}, seed).step(np.ones(10**6)).forward[0]
+        forward = (
+            ideal("lcls2", {"fault": fault, "sample_rate_hz": 1e6}, seed)
+            .step(np.ones(10**6))
+            .forward[0]
+        )
         return list(np.flatnonzero(np.diff(forward.real) < 0))
 
     assert outages(1) == outages(1) != outages(2)

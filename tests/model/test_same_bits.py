@@ -35,7 +35,9 @@ def test_outside_drive_gives_the_same_bits_however_it_is_cut(preset, ideal, over
     whole, cut = twins(preset, ideal, overrides)
     drive = np.random.default_rng(1).normal(size=(30_000, 2)) @ [10, 10j] + 20
     drive[:1003] = drive[12_000:25_005] = 0
-    assert_same_bits(whole.step(drive), in_pieces(lambda start, stop: cut.step(drive[start:stop]), 30_000))
+    assert_same_bits(
+        whole.step(drive), in_pieces(lambda start, stop: cut.step(drive[start:stop]), 30_000)
+    )
 
 
 @pytest.mark.parametrize("preset", SINGLE_PRESETS)
@@ -52,7 +54,9 @@ def test_watching_changes_nothing(preset):
 
 
 def test_another_seed_gives_other_noise():
-    first, second = (cw({"measurement.probe_noise_rms_sqrt_j": 1}, seed).run(1e-3) for seed in (1, 2))
+    first, second = (
+        cw({"measurement.probe_noise_rms_sqrt_j": 1}, seed).run(1e-3) for seed in (1, 2)
+    )
     assert abs(np.corrcoef(first.probe[0].real, second.probe[0].real)[0, 1]) < 0.05
 
 

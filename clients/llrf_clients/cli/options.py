@@ -88,7 +88,9 @@ def table(title: str, header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> A
     from rich.text import Text
 
     # As Text, so that brackets in a user's names are not taken for markup.
-    made = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", show_header=any(header))
+    made = Table(
+        title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", show_header=any(header)
+    )
     for name in header:
         made.add_column(Text(name))
     for row in rows:

@@ -21,7 +21,7 @@ def cavity(values: Values) -> Cavity:
         gamma_0_per_s=math.tau * values["cavity.gamma_0_hz"],
         gamma_ext_per_s=math.tau * values["cavity.gamma_ext_hz"],
         alpha_v_per_sqrt_j=1e6 * values["cavity.alpha_mv_per_sqrt_j"],
-        detuning_rad_per_s=math.tau * detuning_at_setpoint_hz(values),
+        detuning_rad_per_s=math.tau * _working_detuning_hz(values),
         cells=round(values["cavity.cells"]),
         passband_offsets_hz=values["cavity.passband_offsets_hz"],
     )
@@ -71,6 +71,13 @@ def detuning_at_setpoint_hz(values: Values) -> float:
     """The static detuning, less what the Lorentz force of a steady field takes from it."""
     lorentz = sum(mode["lorentz_hz_per_mv2"] for mode in values["cavity.mechanical_modes"])
     return float(values["cavity.detuning_hz"] - lorentz * values["controller.amplitude_mv"] ** 2)
+
+
+def _working_detuning_hz(values: Values) -> float:
+    """A pulse is over before the mechanics settle, so the feed-forward's figure stands for it."""
+    if is_pulsed(values) and values["cavity.mechanical_modes"]:
+        return float(values["controller.model_detuning_hz"])
+    return detuning_at_setpoint_hz(values)
 
 
 def samples(values: Values, key: str) -> int:
@@ -168,4 +175,6 @@ def drive_for(values: Values, forward: complex) -> complex:
 
 def drive_per_rate(values: Values) -> float:
     """The drive in √W for each √J/s of dA/dt, as the built-in controller takes it to be."""
-    return math.sqrt(values["cavity.count"] / (2 * math.tau * values["controller.model_gamma_ext_hz"]))
+    return math.sqrt(
+        values["cavity.count"] / (2 * math.tau * values["controller.model_gamma_ext_hz"])
+    )

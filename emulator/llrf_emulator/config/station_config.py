@@ -151,6 +151,9 @@ class StationConfig:
             value = given.stored_value(0, self)
         return StationConfig({}, self._stored | {key: value})
 
+    def started_cold(self) -> "StationConfig":
+        return StationConfig({}, self._stored | {"start": "cold", "fault.schedule": ()})
+
     def _resolve(self, setting: Setting) -> Any:
         if not setting.per_cavity:
             return self._resolve_one(setting, 0, self)

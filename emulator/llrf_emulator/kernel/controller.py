@@ -31,6 +31,8 @@ _MODES = SETTINGS["controller.mode"].choices
 PI, SEL, SELA, SELAP = (_MODES.index(mode) for mode in ("PI", "SEL", "SELA", "SELAP"))
 # The self-excited loop locks its phase once the setpoint is within 2 % of its end.
 _LOCKING_ENERGY = 0.98**2
+# A field that is found so near the setpoint needs no ramp.
+_NEAR = 1e-3
 _LINE_SPARE_SAMPLES = 1024
 
 
@@ -139,6 +141,7 @@ def prepare(
     if is_starting:
         model.fill_start = timing.pulse_start if timing.is_pulsed else start
         model.fill_from = 0j if timing.is_pulsed else last.vector_sum
+        model.is_found_full = squared(model.fill_from - model.target) < _NEAR**2 * squared(model.target)
     feedforward.prepare(model, beam, timing, grid, start, samples)
     is_filled = squared(model.setpoint) >= _LOCKING_ENERGY * squared(model.target)
     controller.locks_phase = controller.mode == SELAP and is_filled

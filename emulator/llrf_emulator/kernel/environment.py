@@ -7,6 +7,8 @@ end of the tick, and the detuning runs there in a straight line.
 import cmath
 import math
 
+import numpy as np
+
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel import curves, noise
 from llrf_emulator.kernel.compiler import inline, stage
@@ -47,14 +49,16 @@ class Environment(Struct):
     piezo_v: float  # from the table and from outside
 
 
-def set_up(environment: Environment, config: StationConfig, seed: int) -> None:
+def set_up(environment: Environment, grid: Grid, config: StationConfig, seed: int) -> None:
     curves.set_up(environment.recording, config["microphonics.recording"])
     curves.set_up(environment.piezo_table, config["piezo.table"])
     lines = config["microphonics.lines"]
     environment.lines, environment.line_count = Line.several(len(lines)), len(lines)
     for index, values in enumerate(lines):
         line = environment.lines[index]
-        line.amplitude_hz = values["amplitude_hz"]
+        # Straight lines between the ticks would weaken a fast line by this much.
+        kept = np.sinc(min(values["frequency_hz"] * grid.tick_s, 0.5)) ** 2
+        line.amplitude_hz = values["amplitude_hz"] / kept
         line.rad_per_s = math.tau * values["frequency_hz"]
         line.phase_rad = math.radians(values["phase_deg"])
     environment.helium_key = noise.stream_key(seed, "helium")

@@ -38,6 +38,7 @@ class Feedforward(Struct):
 
     fill_start: int
     fill_from: complex
+    is_found_full: bool
     # For the segment:
     setpoint: complex
     setpoint_rise: complex
@@ -69,6 +70,7 @@ def prepare(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
 ) -> None:
     is_filling = (start - feedforward.fill_start + 0.5) * grid.sample_s < feedforward.fill_s
+    is_filling &= not feedforward.is_found_full
     has_tables = feedforward.setpoint_table.rows or feedforward.drive_table.rows
     is_ramping = start - timing.beam_start < beam.ramp_samples
     if is_filling or is_ramping or has_tables or feedforward.learning.is_in_use:

@@ -74,7 +74,7 @@ class Machine:
         self._set_up()
         self._configure(None)
         if config["start"] == "operating":
-            start.start_operating(self.state, config)
+            start.start_operating(self.state, config, self._filled_twin())
         else:
             start.start_cold(self.state)
         if config["controller.source"] == "External":
@@ -283,6 +283,14 @@ class Machine:
             self.config = self.config.changed(Given.of("drive.amplitude_sqrt_w", amplitude))
             self.config = self.config.changed(Given.of("drive.phase_deg", phase_deg))
 
+    def _filled_twin(self) -> State | None:
+        if not (self.state.timing.is_pulsed and self.config.is_used("cavity.mechanical_modes")):
+            return None
+        twin = Machine(self.config.started_cold(), self.seed)
+        twin.set("controller.source", "Internal")
+        twin.advance(self.state.timing.fill_samples)
+        return twin.state
+
     def _set_up(self) -> None:
         state, config = self.state, self.config
         signals.set_up(state.grid, state.signals, config["sample_rate_hz"])
@@ -290,7 +298,7 @@ class Machine:
         beam.set_up(state.beam, config, self.seed)
         amplifier.set_up(state.amplifier)
         faults.set_up(state.faults, config.count, self.seed)
-        environment.set_up(state.environment, config, self.seed)
+        environment.set_up(state.environment, state.grid, config, self.seed)
         controller.set_up(state.controller, state.grid, state.timing, config)
         state.cavities, state.cavity_count = cavity.Cavity.several(config.count), config.count
         for index in range(config.count):

@@ -77,6 +77,13 @@ def rest_at(mechanics: Mechanics, voltage_mv: float, piezo_v: float) -> float:
     return float(sum(group.position.sum() for group in groups))
 
 
+def copy_motion(mechanics: Mechanics, twin: Mechanics) -> float:
+    for index in range(mechanics.group_count):
+        group, other = mechanics.groups[index], twin.groups[index]
+        group.position, group.velocity = other.position, other.velocity
+    return twin.detuning_rad_per_s
+
+
 @inline
 def step(mechanics: Mechanics, voltage_squared_mv2: float, piezo_v: float) -> None:
     detuning = spread(0.0)

@@ -20,8 +20,11 @@ def start_cold(state: State) -> None:
         mechanics.rest_at(cavity.mechanics, 0, cavity.piezo_bias_v)
 
 
-def start_operating(state: State, config: StationConfig) -> None:
-    """The steady state in which the vector sum is at the setpoint, and the drive that holds it."""
+def start_operating(state: State, config: StationConfig, filled: State | None) -> None:
+    """The steady state in which the vector sum is at the setpoint, and the drive that holds it.
+
+    A pulsed station's mechanics are those of `filled`, a twin at the end of its first fill.
+    """
     start_cold(state)
     model = state.controller.feedforward
     cavities = [state.cavities[index] for index in range(state.cavity_count)]
@@ -34,8 +37,13 @@ def start_operating(state: State, config: StationConfig) -> None:
     # Each mode's amplitude is linear in the forward wave: by_forward·F + by_beam.
     by_forward, by_beam = [], []
     shapes = [derived.cavity(config.of_cavity(index)) for index in range(config.count)]
-    for cavity, shape in zip(cavities, shapes, strict=True):
-        detuning_rad_per_s = _load(cavity, state, config, abs(model.target))
+    for index, (cavity, shape) in enumerate(zip(cavities, shapes, strict=True)):
+        voltage_mv = math.sqrt(cavity.alpha_squared_mv2_per_j) * abs(model.target)
+        if filled:
+            bent_rad_per_s = mechanics.copy_motion(cavity.mechanics, filled.cavities[index].mechanics)
+        else:
+            bent_rad_per_s = mechanics.rest_at(cavity.mechanics, voltage_mv, cavity.piezo_bias_v)
+        detuning_rad_per_s = _load(cavity, state, config, bent_rad_per_s)
         shift = 1j * (detuning_rad_per_s - shape.detuning_rad_per_s)
         poles = np.array([shape.pole_per_s(mode) + shift for mode in shape.modes()])
         weights = np.array([mode.coupler_weight for mode in shape.modes()])
@@ -61,17 +69,16 @@ def start_operating(state: State, config: StationConfig) -> None:
     state.is_idle = False
 
 
-def _load(cavity: Cavity, state: State, config: StationConfig, field_sqrt_j: float) -> float:
-    """Let the field bend and warm the cavity, tune it if the loop would, and return its Δω."""
-    drift = cavity.drift
+def _load(cavity: Cavity, state: State, config: StationConfig, bent_rad_per_s: float) -> float:
+    """Let the field warm the cavity, tune it if the loop would, and return its Δω."""
+    drift, field_sqrt_j = cavity.drift, derived.setpoint_sqrt_j(config)
     duty = config["timing.flat_top_s"] * config["timing.repetition_rate_hz"]
     drift.temperature_k += (
         drift.rise_k_per_j * field_sqrt_j**2 * (duty if state.timing.is_pulsed else 1)
     )
-    voltage_mv = math.sqrt(cavity.alpha_squared_mv2_per_j) * field_sqrt_j
     untuned_rad_per_s = (
         cavity.static_detuning_rad_per_s
-        + mechanics.rest_at(cavity.mechanics, voltage_mv, cavity.piezo_bias_v)
+        + bent_rad_per_s
         + math.tau * drift.hz_per_k * drift.temperature_k
         + math.tau * drift.hz_per_mbar * state.environment.helium_offset_mbar
     )

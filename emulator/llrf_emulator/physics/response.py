@@ -61,7 +61,9 @@ def margins_of(frequency_hz: NDArray, loci: Sequence[NDArray], is_stable: bool) 
         nearest = min((gain for gain in gains if gain > 1), default=math.inf)
     phase_deg, crossover_hz = min(phases, default=(math.inf, math.nan))
     gain_db = -20 * math.log10(nearest) if nearest else math.inf
-    return Margins(gain_db, float(phase_deg) * (1 if is_stable else -1), float(crossover_hz), is_stable)
+    return Margins(
+        gain_db, float(phase_deg) * (1 if is_stable else -1), float(crossover_hz), is_stable
+    )
 
 
 def _crossings(frequency_hz: NDArray, locus: NDArray, level: NDArray) -> tuple[NDArray, NDArray]:
