@@ -76,7 +76,7 @@ def plant_alone():
 
 def beside_llrflibs():
     with contextlib.redirect_stdout(io.StringIO()):
-        from llrflibs import rf_sim
+        from llrflibs import rf_control, rf_sim
     rate_hz, samples, gamma, drive = 10e6, 7800, TAU * 140, 343.0
     modes = Station.from_preset("xfel").get("cavity.mechanical_modes")
     overrides = {"cavity.mechanical_modes": modes, "cavity.passband_offsets_hz": [-800e3], "cavity.detuning_hz": 200}
@@ -100,9 +100,9 @@ def beside_llrflibs():
     # llrflibs has volts, a matched drive is half the field, and its passband gets no detuning.
     passband = {"freq_offs": [-800e3], "gain_rel": [-2], "half_bw": [gamma * weight**2]}
     _, *mechanics = rf_sim.cav_ss_mech({"f": frequency_hz, "Q": q, "K": TAU * k})
-    _, *mechanics, _ = rf_sim.ss_discrete(*mechanics, 1 / rate_hz, method="bilinear")
+    _, *mechanics, _ = rf_control.ss_discrete(*mechanics, 1 / rate_hz, method="bilinear")
     _, *others = rf_sim.cav_ss_passband(passband)
-    _, *others, _ = rf_sim.ss_discrete(*others, 1 / rate_hz, method="zoh")
+    _, *others, _ = rf_control.ss_discrete(*others, 1 / rate_hz, method="zoh")
     mechanics, others = ([np.matrix(part) for part in parts] for parts in (mechanics, others))
     forward_v, theirs = 2.9e6 * drive / np.sqrt(2 * gamma), np.zeros(samples, complex)
     motion, ringing, field_v, detuning = np.matrix(np.zeros((10, 1))), np.matrix([[0j]]), 0j, TAU * 200

@@ -100,7 +100,7 @@ class RunningService:
         return {
             "EPICS_CA_AUTO_ADDR_LIST": "NO",
             "EPICS_CA_ADDR_LIST": address,
-            "LLRF_ZMQ": self.zmq,
+            "LLRF_ZMQ": self.zmq, "LLRF_SHM": self.facts["shared_memory"],
         }
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from llrf_emulator.block import Block, buffer_bytes, copy_into
+from llrf_emulator.block import Block, buffer_bytes, copy_into, joined
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.frames import LARGEST_FRAME_BYTES, FrameKind, Header, Terms, Wish
 from llrf_emulator.kernel.machine import Machine
@@ -19,6 +19,7 @@ class InProcess:
         self._port = Port(machine, max(_RING_CAVITY_SAMPLES // machine.config.count, 1024))
         self._plugin: Plugin | None = None
         self._is_refused = False
+        self._last_end = 0  # `step` and `run` move the model without the ring
 
     @property
     def has_plugin(self) -> bool:
@@ -29,7 +30,9 @@ class InProcess:
         if frame[5] == FrameKind.DRIVE:
             if port.terms is None:
                 raise InputError("This loop is closed.")
-            return port.handle(frame, NEVER) or self._finish_block()
+            reply = port.handle(frame, NEVER) or self._finish_block()
+            self._last_end = self._machine.sample
+            return reply
         if frame[5] == FrameKind.DETACH:
             port.detach(is_lost=False)
             return Header(FrameKind.DETACHED).pack()
@@ -73,11 +76,21 @@ class InProcess:
                 raise
             for part in port.parts(start, machine.sample):
                 copy_into(block, part)
+        self._last_end = end
         return block
+
+    def recent(self, samples: int) -> Block:
+        port, end = self._port, self._machine.sample
+        kept = min(port.ring_samples, end - port.watched_from) if end == self._last_end else 0
+        if not 0 < samples <= kept:
+            raise InputError(f"{samples} samples are asked for, and the loop has kept the last {kept}.")
+        return joined(port.parts(end - samples, end))
 
     def _grant(self, wish: Wish) -> Terms:
         if self._port.terms:
             raise InputError("Another controller holds the drive. Close its loop first.")
+        if self._machine.sample != self._last_end:
+            self._port.watched_from = self._machine.sample
         return self._port.grant(wish, False, LARGEST_FRAME_BYTES)
 
     def _finish_block(self) -> bytes:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrf_emulator.block import Block, buffer_bytes
-from llrf_emulator.config import derived, loader
+from llrf_emulator.config import derived, frontend, loader
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.frames import Wish
@@ -111,6 +111,15 @@ class Station:
         return Loop(
             Wish(rows, 1, delay_samples, 0, words, piezo), outside.exchange, outside.hang_up
         )
+
+    @property
+    def pins(self) -> dict[str, list[dict[str, Any]]]:
+        """For "adc" and "dac", the name and the bits of each word of a clock."""
+        return frontend.pins(self._config)
+
+    def recent(self, seconds: float) -> Block:
+        """The last samples of a `loop` or a plugin, with the truth that the controller never saw."""
+        return self._in_process().recent(self._samples(seconds))
 
     def plug_in(self, plugin: str | PathLike[str] | Callable[..., Any]) -> None:
         """Let a numba function or a C library drive `run` and `advance` from now on.

@@ -110,6 +110,7 @@ class Service:
             "udp_port": ports["udp"],
         }
         self.facts |= {"engine_pid": self._children["engine"].process.pid, "clock": plan.clock}
+        self.facts["shared_memory"] = ports.get("shared_memory", "")
         await mirror.ask("start", served={name: self.facts[name] for name in ("prefix", "ca_port")})
         self._write_ready_file()
 

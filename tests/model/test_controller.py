@@ -58,9 +58,8 @@ def test_the_kernel_goes_unstable_at_the_gain_margin(preset, is_ideal, overrides
     limit = 10 ** (design.margins(nominal).gain_margin_db / 20)
     for factor, is_unstable in [(0.96 * limit, False), (1.04 * limit, True)]:
         gains = {key: factor * nominal.get(key) for key in ("controller.kp", "controller.ki_per_s")}
-        assert (
-            grows(Station.from_preset(preset, overrides | gains, is_ideal), seconds) == is_unstable
-        )
+        station = Station.from_preset(preset, overrides | gains, is_ideal)
+        assert grows(station, seconds, 1 if is_ideal else 1e-3) == is_unstable
 
 
 def test_the_phase_margin_is_the_turn_that_makes_the_loop_unstable():

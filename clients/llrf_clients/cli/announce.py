@@ -33,7 +33,7 @@ def print_addresses(facts: dict[str, Any], plan: Plan) -> None:
         "",
         "In another terminal:",
         f"  export EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={host}:{facts['ca_port']}",
-        f"  export LLRF_ZMQ={facts['zmq']}",
+        f"  export LLRF_ZMQ={facts['zmq']} LLRF_SHM={facts['shared_memory']}",
         f"  caproto-get --no-repeater {prefix}CAV1:VOLTAGE",
         "  llrf-emu watch",
     ]

@@ -87,9 +87,12 @@ def converters(values: Values, side: str) -> list[Converter]:
     ]
 
 
-def pins(described: list[Converter]) -> list[dict[str, Any]]:
-    """The name and width of each word of a clock."""
-    return [{"name": pin, "bits": each.word_bits} for each in described for pin in each.pins]
+def pins(values: Values) -> dict[str, list[dict[str, Any]]]:
+    """For each side, the name and the width of each word of a clock."""
+    return {
+        side: [{"name": pin, "bits": each.word_bits} for each in converters(values, side) for pin in each.pins]
+        for side in ("adc", "dac")
+    }
 
 
 def common_period_clocks(values: Values) -> int:

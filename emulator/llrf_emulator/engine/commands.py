@@ -148,7 +148,6 @@ class Commands:
 
     def _do_describe(self, request: _Request) -> dict[str, Any]:
         engine, config = self._engine, self._machine.config
-        sides = {side: frontend.converters(config, side) for side in ("adc", "dac")}
         return {
             "release": version("llrf-emulator"),
             "name": config["name"],
@@ -162,7 +161,7 @@ class Commands:
             "served": self._served,
             "largest_decimation": engine.streams.largest_decimation,
             "dac_filter_delay_samples": frontend.dac_filter_delay_clocks(config),
-            "pins": {side: frontend.pins(converters) for side, converters in sides.items()},
+            "pins": frontend.pins(config),
             "settings": [
                 {name: messages.finite(getattr(setting, name)) for name in _DESCRIBED}
                 | {"limits": messages.finite(list(setting.limits))}

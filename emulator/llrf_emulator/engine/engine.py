@@ -75,7 +75,7 @@ class Engine:
         ]
         self.ports: dict[str, Any] = dict(sockets.ports)
         if sys.platform == "linux":
-            transports.append(shared := SharedMemoryTransport(plan.access))
+            transports.append(shared := SharedMemoryTransport(plan.access, self.ports["control"]))
             self.ports["shared_memory"] = shared.address
         self.controllers = Controllers(self.port, transports, self.pace.is_realtime)
         self.streams = Streams(self._topics, self.port, self.acquisition)

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import mmap
 import os
-import secrets
 import select
 import socket
 import struct
@@ -164,9 +163,9 @@ class SharedMemoryTransport(Transport):
 
     name = "shared memory"
 
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: Access, control_port: int) -> None:
         super().__init__(access)
-        self.address = f"llrf-emu-{os.getpid()}-{secrets.token_hex(4)}"
+        self.address = f"llrf-emu-{access.bind}:{control_port}"
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
         self._listener.bind(f"\0{self.address}")
         self._listener.listen()

@@ -17,6 +17,7 @@ from llrf_emulator.kernel.simd import (
     swapped,
     to_singles,
     where_above,
+    window,
 )
 from llrf_emulator.kernel.singles import along, power, product, running_sum, sample, times
 from llrf_emulator.kernel.vector_types import LANES, Singles
@@ -29,7 +30,8 @@ _SEED_FIELD_SQRT_J = 1e-15
 def drive(controller: Controller, signals: Signals, run: Run) -> None:
     limit_w, waiting = controller.limit_w, run.segment_start - controller.line_start
     for tile in range(run.first_tile, run.end_tile):
-        wave = load_singles(controller.line, waiting + tile * LANES)
+        line, at = controller.line, waiting + tile * LANES
+        wave = window(load_singles(line, at), load_singles(line, at + LANES), controller.line_slack)
         if not controller.self_excites:
             wave = wave + along(controller.drive, tile)
             controller.unlimited = wave
@@ -56,7 +58,7 @@ def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -
     if controller.self_excites:
         for tile in range(run.first_tile, run.end_tile):
             _to_polar(controller, signals, tile)
-    due = run.segment_start - controller.line_start + controller.delay_samples
+    due = run.segment_start - controller.line_start + controller.delay_samples + controller.line_slack
     for tile in range(run.first_tile, run.end_tile):
         wave = _proportional_integral(controller, errors[tile], is_whole(run, tile))
         if controller.self_excites:

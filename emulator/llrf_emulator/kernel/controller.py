@@ -22,7 +22,7 @@ from llrf_emulator.kernel.feedforward import Feedforward
 from llrf_emulator.kernel.sections import Section
 from llrf_emulator.kernel.signals import LONGEST_SEGMENT_SAMPLES, Grid, squared
 from llrf_emulator.kernel.singles import Factor, Ramp, aim, load, sample
-from llrf_emulator.kernel.structs import Pointer, Struct
+from llrf_emulator.kernel.structs import Pointer, Struct, aligned
 from llrf_emulator.kernel.timing import PULSE_START, RF_GATE, RF_PERMIT, Timing
 from llrf_emulator.kernel.vector_types import LANES, Singles
 from llrf_emulator.physics.control import in_parallel
@@ -61,6 +61,9 @@ class Controller(Struct):
     # Answers wait here for the loop delay. It slides back when it is full, and never wraps.
     line: Pointer[np.complex64]
     line_start: int
+    # Answers are stored whole tiles ahead, and read from this much further on, since a load that
+    # straddles two fresh stores would stall.
+    line_slack: int
 
     is_driving: bool
     must_restart: bool
@@ -75,8 +78,9 @@ def set_up(controller: Controller, grid: Grid, timing: Timing, config: StationCo
     feedforward.set_up(controller.feedforward, config)
     learning.set_up(controller.feedforward.learning, grid, timing)
     controller.delay_samples = derived.delay_samples(config)
+    controller.line_slack = -controller.delay_samples % LANES
     length = 2 * (controller.delay_samples + LONGEST_SEGMENT_SAMPLES + LANES) + _LINE_SPARE_SAMPLES
-    controller.line = np.zeros(length, np.complex64)
+    controller.line = aligned(length, np.complex64)
     controller.filters = Section.several(len(config["cavity.passband_offsets_hz"]) + 1)
 
 
@@ -154,13 +158,21 @@ def prepare(
 
     waiting = start - controller.line_start
     if waiting > controller.delay_samples + _LINE_SPARE_SAMPLES:
-        for offset in range(controller.delay_samples):
+        for offset in range(controller.delay_samples + controller.line_slack):
             controller.line[offset] = controller.line[waiting + offset]
         controller.line_start, waiting = start, 0
     if model.learning.gain:
-        asked = model.drive + complex(controller.line[waiting])
+        asked = model.drive + complex(controller.line[waiting + controller.line_slack])
         given = asked * min(1.0, controller.limit_sqrt_w / math.sqrt(squared(asked) + 1e-300))
         learning.note(model.learning, start - model.fill_start, given - model.drive)
+
+
+@inline
+def is_steady(controller: Controller, beam: Beam, timing: Timing, grid: Grid, sample: int) -> bool:
+    """Whether setpoint and feed-forward stay as they are until the next event."""
+    model = controller.feedforward
+    is_running = controller.is_driving and not (controller.must_restart or model.learning.gain)
+    return is_running and not feedforward.is_moving(model, beam, timing, grid, sample)
 
 
 @inline
@@ -207,7 +219,7 @@ def _take_over(controller: Controller, timing: Timing, last: Handover, start: in
     for index in range(controller.filter_count):
         controller.filters[index].state = 0j
     controller.line_start = start
-    for offset in range(controller.delay_samples):
+    for offset in range(controller.delay_samples + controller.line_slack):
         controller.line[offset] = waiting
 
 

@@ -66,14 +66,24 @@ def configure(feedforward: Feedforward, config: StationConfig) -> None:
 
 
 @inline
+def is_moving(feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, sample: int) -> bool:
+    has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
+    is_ramping = sample - timing.beam_start < beam.ramp_samples
+    return has_tables or is_ramping or feedforward.learning.is_in_use or _is_filling(feedforward, grid, sample)
+
+
+@inline
+def _is_filling(feedforward: Feedforward, grid: Grid, sample: int) -> bool:
+    elapsed_s = (sample - feedforward.fill_start + 0.5) * grid.sample_s
+    return elapsed_s < feedforward.fill_s and not feedforward.is_found_full
+
+
+@inline
 def prepare(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
 ) -> None:
-    is_filling = (start - feedforward.fill_start + 0.5) * grid.sample_s < feedforward.fill_s
-    is_filling &= not feedforward.is_found_full
-    has_tables = feedforward.setpoint_table.rows or feedforward.drive_table.rows
-    is_ramping = start - timing.beam_start < beam.ramp_samples
-    if is_filling or is_ramping or has_tables or feedforward.learning.is_in_use:
+    if is_moving(feedforward, beam, timing, grid, start):
+        is_filling = _is_filling(feedforward, grid, start)
         setpoint, drive = _at(feedforward, beam, timing, grid, start, is_filling)
         last_setpoint, last_drive = _at(
             feedforward, beam, timing, grid, start + samples, is_filling

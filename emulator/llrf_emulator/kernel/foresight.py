@@ -49,7 +49,7 @@ def foresee(state: State) -> None:
     )
     kp, ki, limit_w = control.kp, control.ki, control.limit_sqrt_w**2
     noise_rms = float(lane(state.digitiser.probe.noise_counts, 0))
-    line, waiting = control.line, state.run.segment_start - control.line_start
+    line, waiting = control.line, state.run.segment_start - control.line_start + control.line_slack
     samples, asked = state.segment_end - state.run.segment_start, 0j
     for offset in range(samples):
         error = setpoint - field

@@ -4,7 +4,8 @@
     forward = cable · (Fg + leak·Rg)     reverse = cable · (Rg + leak·Fg)     probe = cable · Σ ±R_n A_n
 
 White noise is added to each, and the ADC rounds and clips I and Q. With neither, the sums are in
-double precision, or a high gain would turn their rounding into drive.
+double precision, or a high gain would turn their rounding into drive. Zero is added last: it turns
+−0 into +0, so that an idle station gives the bits of one that is computed.
 """
 
 import cmath
@@ -199,8 +200,7 @@ def measure(
             words = _exactly(measurement, signals, tile, cavity, has_other_modes)
         else:
             words = _digitised(measurement, digitiser, signals, tile, has_other_modes)
-        # Adding zero turns −0 into +0, so that an idle station gives the bits of a computed one.
-        probe_words, forward_words, reverse_words = words[0] + 0.0, words[1] + 0.0, words[2] + 0.0
+        probe_words, forward_words, reverse_words = words
         signals.vector_sum[tile] = signals.vector_sum[tile] + probe_words if cavity else probe_words
         if tile == run.end_tile - 1:
             probe.latest, forward.latest, reverse.latest = probe_words, forward_words, reverse_words
@@ -232,9 +232,9 @@ def _exactly(
     probe = at_probe * measurement.probe.by_modes
     signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] + probe if cavity else probe
     return (
-        to_singles(probe),
-        to_singles(fma(wave, forward.by_forward, at_coupler * forward.by_modes)),
-        to_singles(fma(wave, reverse.by_forward, at_coupler * reverse.by_modes)),
+        to_singles(probe) + 0.0,
+        to_singles(fma(wave, forward.by_forward, at_coupler * forward.by_modes)) + 0.0,
+        to_singles(fma(wave, reverse.by_forward, at_coupler * reverse.by_modes)) + 0.0,
     )
 
 
@@ -271,5 +271,4 @@ def _convert(
     counts = fma(drawn, converter.noise_counts, counts)
     if digitiser.has_adc:
         counts = maximum(minimum(rint(counts), digitiser.highest_count), digitiser.lowest_count)
-        return counts * converter.lsb
-    return counts
+    return fma(counts, converter.lsb, 0.0)

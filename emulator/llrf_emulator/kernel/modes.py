@@ -114,7 +114,7 @@ def retune(modes: Modes, detuning_rad_per_s: float, sample_s: float) -> None:
     # The other modes are small, and are turned from tile to tile alone.
     for index in range(modes.other_count):
         section = modes.others[index].section
-        section.tile_pole = lane(section.powers, LANES - 1) * lane(turn, LANES - 1)
+        sections.set_tile_pole(section, lane(section.powers, LANES - 1) * lane(turn, LANES - 1))
 
 
 @stage
@@ -224,7 +224,7 @@ def coast(modes: Modes, run: Run) -> None:
         section.sums = singles(0j)
         if section.state != 0:
             for _ in range(run.first_tile, run.stop // LANES):
-                section.state = carried(section.state, section.sums, section.tile_pole)
+                section.state = carried(section.state, section.sums, section.tile_pole, section.turned_pole)
 
 
 @inline

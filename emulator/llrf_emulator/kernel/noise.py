@@ -13,8 +13,6 @@ from llrf_emulator.kernel.simd import (
     bits_as_singles,
     counting_words,
     fma,
-    interleaved,
-    maximum,
     signed_to_singles,
     singles_as_bits,
     sqrt,
@@ -53,15 +51,14 @@ def draw(key: int, first_sample: int) -> tuple[Singles, Singles]:
     words = words ^ (words >> 15)
     radius = _radius(signed_to_singles((words >> 1) | 1))
     words = words * 0x2C1B3C6D
-    words = (words ^ (words >> 13)) * 0x297A2D39
     angle = signed_to_singles(words << 1) * 2.0**-31
     square = angle * angle
     sine = fma(fma(fma(square, _SIN[3], _SIN[2]), square, _SIN[1]), square, _SIN[0]) * angle
     cosine = fma(fma(fma(square, _COS[3], _COS[2]), square, _COS[1]), square, _COS[0])
     # The angle covers half a turn, and the sign of the radius the other half.
     radius = bits_as_singles(singles_as_bits(radius) | (words & _SIGN_BIT))
-    x, y = radius * cosine, radius * sine
-    return interleaved(x, y, 0), interleaved(x, y, 1)
+    # All 32 numbers are independent, so it does not matter which become I and which Q.
+    return radius * cosine, radius * sine
 
 
 @inline
@@ -71,7 +68,7 @@ def _radius(uniform: Singles) -> Singles:
     m = bits_as_singles((bits & 0x7FFFFF) + _SQRT_HALF_BITS) - 1.0
     series = fma(fma(fma(fma(m, _LOG[4], _LOG[3]), m, _LOG[2]), m, _LOG[1]), m, _LOG[0])
     octaves = signed_to_singles(31 - (bits >> 23))
-    return sqrt(maximum(fma(series, m, octaves * math.log(2)), 0.0))
+    return sqrt(fma(series, m, octaves * math.log(2)))
 
 
 @stage

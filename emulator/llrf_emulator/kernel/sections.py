@@ -28,6 +28,7 @@ class Section(Struct):
     sums: Singles  # of the last tile, whole or not
     powers: Phasors  # a¹ to a⁸
     tile_pole: complex
+    turned_pole: complex  # i times that
     state: complex  # at the start of the tile in hand
 
 
@@ -39,16 +40,21 @@ def design(section: Section, pole: complex, gain: complex) -> None:
     powers = np.cumprod(np.full(LANES, kept))
     load(section.inward, gain / powers)
     load(section.outward, powers / kept)
-    section.powers, section.tile_pole = powers, powers[-1]
+    section.powers, section.tile_pole, section.turned_pole = powers, powers[-1], 1j * powers[-1]
 
 
 @inline
 def redesign(section: Section, exponent: complex, gain: complex) -> None:
     """The pole is e^exponent."""
     section.powers = powers_of(exponent)
-    section.tile_pole = lane(section.powers, LANES - 1)
+    set_tile_pole(section, lane(section.powers, LANES - 1))
     assign(section.inward, to_singles(powers_of(-exponent) * gain))
     assign(section.outward, to_singles(delayed(section.powers, spread(1 + 0j), 1)))
+
+
+@inline
+def set_tile_pole(section: Section, pole: complex) -> None:
+    section.tile_pole, section.turned_pole = pole, complex(-pole.imag, pole.real)
 
 
 @stage
@@ -71,7 +77,7 @@ def advance(section: Section, inputs: Singles, is_whole: bool) -> Singles:
     """The state at the start of each sample."""
     sums, start = running_sum(times(section.inward, inputs)), section.state
     if is_whole:
-        section.state = carried(start, sums, section.tile_pole)
+        section.state = carried(start, sums, section.tile_pole, section.turned_pole)
     else:
         section.sums = sums
     return times(section.outward, shifted(sums, 1) + singles(start))

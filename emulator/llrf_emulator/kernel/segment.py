@@ -24,6 +24,8 @@ from llrf_emulator.kernel.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GATE, han
 from llrf_emulator.kernel.vector_types import LANES
 
 _EMPTY_SQRT_J = 1e-9
+# A steady controller is still checked for wind-up at every so many grid points.
+_STEADY_POINTS = 4
 _NEGLIGIBLE = 1e-18
 
 
@@ -60,9 +62,12 @@ def start_segment(state: State, piezo_v: float) -> None:
     state.run.segment_start = sample
     end = state.next_grid_point
     is_still = not state.needs_grid and state.faults.next_due == NEVER
-    if is_still and not (state.controller_is_selected and timing.gates & RF_GATE):
-        next_tick = end + (-state.grid_points % GRID_POINTS_PER_TICK) * grid.step_samples
-        end = min(next_tick, sample + LONGEST_SEGMENT_SAMPLES)
+    if is_still:
+        points = -state.grid_points % GRID_POINTS_PER_TICK
+        if state.controller_is_selected and timing.gates & RF_GATE:
+            is_steady = controller.is_steady(state.controller, state.beam, timing, grid, sample)
+            points = points % _STEADY_POINTS if is_steady else 0
+        end = min(end + points * grid.step_samples, sample + LONGEST_SEGMENT_SAMPLES)
     state.segment_end = min(end, timing.next_event, state.faults.next_due)
     state.has_noise = state.is_foreseen = False
     samples = state.segment_end - sample

@@ -90,19 +90,19 @@ def singles(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def carried(_: Any, start: Any, sums: Any, pole: Any) -> Any:
-    """(start + the last sample of `sums`) · pole in double precision, with I and Q side by side."""
+def carried(_: Any, start: Any, sums: Any, pole: Any, turned_pole: Any) -> Any:
+    """(start + the last sample of `sums`) · pole in double precision. `turned_pole` is i·pole."""
 
     def emit(e: Emitter) -> list[Any]:
-        builder, factor = e.builder, _pair(e, e.raw[2])
+        builder = e.builder
         last = builder.fpext(e.shuffle(e.raw[1], e.raw[1], [14, 15]), _PAIR)
         total = builder.fadd(_pair(e, e.raw[0]), last)
-        turned = e.shuffle(factor, builder.fneg(factor), [3, 0])
-        product = builder.fmul(e.shuffle(total, total, [1, 1]), turned)
-        product = e.llvm("llvm.fmuladd", e.shuffle(total, total, [0, 0]), factor, product)
+        product = builder.fmul(e.shuffle(total, total, [1, 1]), _pair(e, e.raw[3]))
+        product = e.llvm("llvm.fmuladd", e.shuffle(total, total, [0, 0]), _pair(e, e.raw[2]), product)
         return [builder.extract_element(product, I32(index)) for index in range(2)]
 
-    return types.complex128(types.complex128, sums, types.complex128), lowering(emit)
+    number = types.complex128
+    return number(number, sums, number, number), lowering(emit)
 
 
 @intrinsic
@@ -215,11 +215,23 @@ def to_phasors(_: Any, singles: Any) -> Any:
     return PHASORS(singles), lowering(emit)
 
 
-@intrinsic(prefer_literal=True)
-def interleaved(_: Any, x: Any, y: Any, half: Any) -> Any:
-    """One tile of `Singles` from the first (0) or second (1) half of 16 Is and 16 Qs."""
-    order = alternating(8 * half.literal_value, 16 + 8 * half.literal_value, 8)
-    return SINGLES(x, y, half), lowering(lambda e: [e.shuffle(e.raw[0], e.raw[1], order)])
+@intrinsic
+def window(_: Any, low: Any, high: Any, start: Any) -> Any:
+    """Eight samples of two tiles of `Singles` that follow each other, from a start of 0 to 7."""
+
+    def emit(e: Emitter) -> list[Any]:
+        builder, chosen = e.builder, cgutils.alloca_once_value(e.builder, e.raw[0])
+        done = builder.append_basic_block()
+        switch = builder.switch(e.raw[2], done)
+        for first in range(1, LANES):
+            switch.add_case(first, block := builder.append_basic_block())
+            with builder.goto_block(block):
+                builder.store(e.shuffle(e.raw[0], e.raw[1], range(2 * first, 2 * first + 16)), chosen)
+                builder.branch(done)
+        builder.position_at_end(done)
+        return [builder.load(chosen)]
+
+    return SINGLES(low, high, types.int64), lowering(emit)
 
 
 def _conversion(result: VectorType, instruction: str) -> Any:

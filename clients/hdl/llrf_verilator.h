@@ -1,0 +1,44 @@
+// Attaches a Verilated design to a running service, over shared memory.
+#ifndef LLRF_VERILATOR_H
+#define LLRF_VERILATOR_H
+
+#include "llrf.h"
+
+#include <stdexcept>
+
+class LlrfHarness {
+  public:
+    explicit LlrfHarness(const char *address = nullptr) {
+        llrf_wish wish = {0, 0, 0, LLRF_WORDS, 0};
+        if (llrf_attach(&loop_, address, &wish)) throw std::runtime_error(loop_.error);
+    }
+    LlrfHarness(const LlrfHarness &) = delete;
+    LlrfHarness &operator=(const LlrfHarness &) = delete;
+    ~LlrfHarness() { llrf_close(&loop_); }
+
+    const llrf_terms &terms() const { return loop_.terms; }
+
+    // Calls clock(flags, adc, dac) for each clock of so many simulated seconds. It sets the
+    // design's inputs, copies out what its outputs show, and then gives it a rising edge. The words
+    // are in the order of the station file.
+    template <typename Clock> void run(double seconds, Clock clock) {
+        const llrf_terms &t = loop_.terms;
+        for (double done = 0; done < seconds * t.sample_rate_hz; done += t.rows) {
+            if (llrf_exchange(&loop_)) throw std::runtime_error(loop_.error);
+            const int32_t *in = static_cast<const int32_t *>(llrf_rows(loop_.samples));
+            int32_t *out = static_cast<int32_t *>(llrf_rows(loop_.drive));
+            for (uint32_t row = 0; row < t.rows; row++, in += 1 + t.adc_words, out += t.dac_words)
+                clock(static_cast<uint32_t>(in[0]), in + 1, out);
+        }
+    }
+
+    // Hands the drive back. Without this, the service takes the controller for lost.
+    void detach() {
+        if (llrf_detach(&loop_)) throw std::runtime_error(loop_.error);
+    }
+
+  private:
+    llrf_loop loop_;
+};
+
+#endif

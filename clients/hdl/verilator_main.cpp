@@ -1,0 +1,44 @@
+// Runs llrf_controller.v against `llrf-emu serve station.toml --clock lockstep`.
+// Its arguments are the simulated seconds, and the phase setpoint in degrees.
+#include "llrf_verilator.h"
+
+#include <cmath>
+
+#include "Vllrf_controller.h"
+
+static const double SETPOINT_COUNTS = 5.2 / 8 * (1 << 17);
+
+static uint32_t setpoint_word(double part) { return std::lround(SETPOINT_COUNTS * part) & 0x3FFFF; }
+
+int main(int count, char **arguments) try {
+    double seconds = count > 1 ? atof(arguments[1]) : 1e-3;
+    double phase_rad = count > 2 ? atof(arguments[2]) * M_PI / 180 : 0;
+    Vllrf_controller design;
+    auto rising_edge = [&] {
+        design.clk = 0;
+        design.eval();
+        design.clk = 1;
+        design.eval();
+    };
+    design.setpoint_i = setpoint_word(std::cos(phase_rad));
+    design.setpoint_q = setpoint_word(std::sin(phase_rad));
+    design.reset = 1;
+    rising_edge();
+    design.reset = 0;
+
+    LlrfHarness harness;
+    harness.run(seconds, [&](uint32_t flags, const int32_t *adc, int32_t *dac) {
+        design.adc = static_cast<uint16_t>(adc[0]);
+        design.rf_permit = (flags & LLRF_RF_PERMIT) != 0;
+        design.beam_gate = (flags & LLRF_BEAM_GATE) != 0;
+        dac[0] = design.dac_0;
+        dac[1] = design.dac_1;
+        rising_edge();
+    });
+    harness.detach();
+    design.final();
+    return 0;
+} catch (const std::exception &error) {
+    fprintf(stderr, "%s\n", error.what());
+    return 1;
+}
