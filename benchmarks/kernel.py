@@ -7,11 +7,11 @@ import time
 import numba
 import numpy as np
 import psutil
-from measure import BLOCK_SAMPLES, Row, against, bare_recurrence, side_by_side
 from scipy import signal
 from scipy.integrate import solve_ivp
 
 from llrf_emulator import Station
+from measure import BLOCK_SAMPLES, Row, against, bare_recurrence, side_by_side
 
 TAU = 2 * np.pi
 ADC_CLOCK_HZ = 1320e6 / 14
@@ -29,14 +29,26 @@ NEVER_IDLE = {
 def running(work, overrides, ideal=False, samples=BLOCK_SAMPLES, preset="lcls2", **target):
     station = Station.from_preset(preset, {"start": "operating"} | overrides, ideal)
     seconds, count = samples / station.sample_rate_hz, station.get("cavity.count")
-    row = against(work, lambda: station.run(seconds), bare_recurrence, BLOCK_SAMPLES / (samples * count), **target)
+    row = against(
+        work,
+        lambda: station.run(seconds),
+        bare_recurrence,
+        BLOCK_SAMPLES / (samples * count),
+        **target,
+    )
     assert not station.first_fault
     return row
 
 
 def closed_loops():
-    yield Row("The bare recurrence", BLOCK_SAMPLES / np.median(side_by_side(bare_recurrence, seconds=0.3)) / 1e6, "MS/s")
-    yield running("Closed loop at 10 MS/s: delay, saturation, noise, PI", CLOSED_LOOP, True, at_most=6)
+    yield Row(
+        "The bare recurrence",
+        BLOCK_SAMPLES / np.median(side_by_side(bare_recurrence, seconds=0.3)) / 1e6,
+        "MS/s",
+    )
+    yield running(
+        "Closed loop at 10 MS/s: delay, saturation, noise, PI", CLOSED_LOOP, True, at_most=6
+    )
     yield running("Ideal lcls2 at 10 MS/s, one sample of delay", {}, True)
     yield running("lcls2 as shipped at 10 MS/s", {})
     yield running("lcls2 as shipped at 94.286 MS/s", {"sample_rate_hz": ADC_CLOCK_HZ}, at_most=3.4)
@@ -46,10 +58,17 @@ def vector_sums():
     rows = {}
     for count in (8, 32, 320):
         overrides = NEVER_IDLE | {"cavity.count": count, "amplifier.saturation_kw": 312.5 * count}
-        work, target = f"{count} cavities of xfel-station, a cavity-sample", {"at_most": 3} if count < 320 else {}
-        rows[count] = running(work, overrides, samples=2 * BLOCK_SAMPLES // count, preset="xfel-station", **target)
+        work, target = (
+            f"{count} cavities of xfel-station, a cavity-sample",
+            {"at_most": 3} if count < 320 else {},
+        )
+        rows[count] = running(
+            work, overrides, samples=2 * BLOCK_SAMPLES // count, preset="xfel-station", **target
+        )
         yield rows[count]
-    yield Row("320 cavities over 32, a cavity-sample", rows[320].value / rows[32].value, "×", at_most=1.25)
+    yield Row(
+        "320 cavities over 32, a cavity-sample", rows[320].value / rows[32].value, "×", at_most=1.25
+    )
 
 
 def plant_alone():
@@ -79,22 +98,37 @@ def beside_llrflibs():
         from llrflibs import rf_control, rf_sim
     rate_hz, samples, gamma, drive = 10e6, 7800, TAU * 140, 343.0
     modes = Station.from_preset("xfel").get("cavity.mechanical_modes")
-    overrides = {"cavity.mechanical_modes": modes, "cavity.passband_offsets_hz": [-800e3], "cavity.detuning_hz": 200}
+    overrides = {
+        "cavity.mechanical_modes": modes,
+        "cavity.passband_offsets_hz": [-800e3],
+        "cavity.detuning_hz": 200,
+    }
 
     def made():
-        return Station.from_preset("xfel", overrides | {"sample_rate_hz": rate_hz, "beam.enable": False}, True)
+        return Station.from_preset(
+            "xfel", overrides | {"sample_rate_hz": rate_hz, "beam.enable": False}, True
+        )
 
-    frequency_hz, q, k = (np.array([mode[key] for mode in modes]) for key in ("frequency_hz", "q", "lorentz_hz_per_mv2"))
+    frequency_hz, q, k = (
+        np.array([mode[key] for mode in modes])
+        for key in ("frequency_hz", "q", "lorentz_hz_per_mv2")
+    )
     omega, weight = TAU * frequency_hz, np.sqrt(2) * np.sin(8 * np.pi / 18)
 
     def slope(_, y):
         x, v, push = y[2:7].real, y[7:].real, np.sqrt(2 * gamma) * drive
-        poles = np.array([-gamma, -gamma * weight**2 - 1j * TAU * 800e3]) + 1j * (TAU * 200 + x.sum())
+        poles = np.array([-gamma, -gamma * weight**2 - 1j * TAU * 800e3]) + 1j * (
+            TAU * 200 + x.sum()
+        )
         force = TAU * k * abs(2.9 * y[0]) ** 2
-        return np.r_[poles * y[:2] + push * np.array([1, weight]), v, -omega / q * v - omega**2 * (x + force)]
+        return np.r_[
+            poles * y[:2] + push * np.array([1, weight]), v, -omega / q * v - omega**2 * (x + force)
+        ]
 
     time_s = np.arange(samples + 1) / rate_hz
-    solved = solve_ivp(slope, (0, time_s[-1]), np.zeros(12, complex), "DOP853", time_s, rtol=1e-9, atol=1e-9).y
+    solved = solve_ivp(
+        slope, (0, time_s[-1]), np.zeros(12, complex), "DOP853", time_s, rtol=1e-9, atol=1e-9
+    ).y
     probe = solved[0] - weight * solved[1]
 
     # llrflibs has volts, a matched drive is half the field, and its passband gets no detuning.
@@ -105,21 +139,46 @@ def beside_llrflibs():
     _, *others, _ = rf_control.ss_discrete(*others, 1 / rate_hz, method="zoh")
     mechanics, others = ([np.matrix(part) for part in parts] for parts in (mechanics, others))
     forward_v, theirs = 2.9e6 * drive / np.sqrt(2 * gamma), np.zeros(samples, complex)
-    motion, ringing, field_v, detuning = np.matrix(np.zeros((10, 1))), np.matrix([[0j]]), 0j, TAU * 200
+    motion, ringing, field_v, detuning = (
+        np.matrix(np.zeros((10, 1))),
+        np.matrix([[0j]]),
+        0j,
+        TAU * 200,
+    )
     began = time.perf_counter()
     for index in range(samples):
         _, other_v, _, ringing, _ = rf_sim.sim_ncav_step(*others, forward_v, ringing)
         theirs[index] = (field_v + other_v) / 2.9e6
-        _, field_v, _, detuning, motion = rf_sim.sim_scav_step(gamma, detuning, TAU * 200, forward_v, 0, field_v, 1 / rate_hz, 1e12, motion, *mechanics, mech_exe=True)
+        _, field_v, _, detuning, motion = rf_sim.sim_scav_step(
+            gamma,
+            detuning,
+            TAU * 200,
+            forward_v,
+            0,
+            field_v,
+            1 / rate_hz,
+            1e12,
+            motion,
+            *mechanics,
+            mech_exe=True,
+        )
         detuning = detuning[0, 0]
     their_rate = samples / (time.perf_counter() - began)
 
     station, block = made(), np.full(BLOCK_SAMPLES, drive / 10 + 0j)
     our_rate = BLOCK_SAMPLES / np.median(side_by_side(lambda: station.step(block))[0])
     note = f"{our_rate / 1e6:.0f} against {their_rate / 1e6:.3f} MS/s"
-    yield Row("Passband and mechanics at 10 MS/s", our_rate / their_rate, "× llrflibs' speed", at_least=2000, note=note)
+    yield Row(
+        "Passband and mechanics at 10 MS/s",
+        our_rate / their_rate,
+        "× llrflibs' speed",
+        at_least=2000,
+        note=note,
+    )
     ours, peak = made().step(np.full(samples, drive)).probe[0], abs(probe).max()
-    yield Row("  our error against an ODE solver", abs(ours - probe[:-1]).max() / peak, "of the peak")
+    yield Row(
+        "  our error against an ODE solver", abs(ours - probe[:-1]).max() / peak, "of the peak"
+    )
     yield Row("  llrflibs' error", abs(theirs - probe[:-1]).max() / peak, "of the peak")
 
 
@@ -129,7 +188,9 @@ def memory():
         for _ in range(calls):
             station.run(BLOCK_SAMPLES / station.sample_rate_hz)
         sizes.append(psutil.Process().memory_info().rss / 1e6)
-    yield Row("Growth of memory over 33 million further samples", sizes[1] - sizes[0], "MB", at_most=1)
+    yield Row(
+        "Growth of memory over 33 million further samples", sizes[1] - sizes[0], "MB", at_most=1
+    )
 
 
 BENCHMARKS = [closed_loops, vector_sums, plant_alone, beside_llrflibs, memory]

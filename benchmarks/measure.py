@@ -22,7 +22,11 @@ class Row:
     def holds(self):
         if self.at_most is None and self.at_least is None:
             return None
-        return bool((self.at_least or -np.inf) <= self.value <= (np.inf if self.at_most is None else self.at_most))
+        return bool(
+            (self.at_least or -np.inf)
+            <= self.value
+            <= (np.inf if self.at_most is None else self.at_most)
+        )
 
 
 @numba.njit
@@ -58,4 +62,6 @@ def against(work, call, reference, scale=1.0, unit="× bare", **target):
     """The ratio of the medians. The note has that of the best times, which a busy host spares."""
     ours, theirs = side_by_side(call, reference)
     best = scale * ours.min() / theirs.min()
-    return Row(work, scale * np.median(ours) / np.median(theirs), unit, note=f"best {best:.3g}", **target)
+    return Row(
+        work, scale * np.median(ours) / np.median(theirs), unit, note=f"best {best:.3g}", **target
+    )

@@ -12,7 +12,13 @@ from llrf_clients import RunningService
 
 ROOT = Path(__file__).resolve().parents[1]
 HDL, C = ROOT / "clients/hdl", ROOT / "clients/c"
-DEBIAN_PACKAGES = {"iverilog": "iverilog", "verilator": "verilator", "g++": "g++", "cc": "gcc", "make": "make"}
+DEBIAN_PACKAGES = {
+    "iverilog": "iverilog",
+    "verilator": "verilator",
+    "g++": "g++",
+    "cc": "gcc",
+    "make": "make",
+}
 C_FLAGS = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 LOCKED_PERCENT = LOCKED_DEG = 0.1
 
@@ -25,12 +31,19 @@ def call(*command, **options):
 
 
 def true_errors(service):
-    return tuple(service.client.get(f"true.error.{key}") for key in ("amplitude_percent", "phase_deg"))
+    return tuple(
+        service.client.get(f"true.error.{key}") for key in ("amplitude_percent", "phase_deg")
+    )
 
 
 def under_icarus(build, phase_deg=0, overrides=None):
     runner, folder, top = get_runner("icarus"), build / "icarus", "llrf_controller"
-    runner.build(sources=[HDL / f"{top}.v"], hdl_toplevel=top, build_dir=folder, log_file=build / "icarus.log")
+    runner.build(
+        sources=[HDL / f"{top}.v"],
+        hdl_toplevel=top,
+        build_dir=folder,
+        log_file=build / "icarus.log",
+    )
     (folder / "errors.json").unlink(missing_ok=True)
     # The simulator gets this path. Under pytest the runner exits on a failure, which is ours to judge.
     sys.path.insert(0, str(HDL))
@@ -49,12 +62,19 @@ def under_icarus(build, phase_deg=0, overrides=None):
 def under_verilator(build, phase_deg=0, overrides=None):
     program = build / "verilator/Vllrf_controller"
     # Copied, since Verilator's makefile cannot take a path with a space in it.
-    sources = [HDL / "llrf_controller.v", HDL / "verilator_main.cpp", HDL / "llrf_verilator.h", C / "llrf.h"]
+    sources = [
+        HDL / "llrf_controller.v",
+        HDL / "verilator_main.cpp",
+        HDL / "llrf_verilator.h",
+        C / "llrf.h",
+    ]
     program.parent.mkdir(exist_ok=True)
     for source in sources:
         shutil.copy2(source, program.parent)
     names = [source.name for source in sources[:2]]
-    call("verilator", "--cc", "--exe", "--build", "-j", 2, "--Mdir", ".", *names, cwd=program.parent)
+    call(
+        "verilator", "--cc", "--exe", "--build", "-j", 2, "--Mdir", ".", *names, cwd=program.parent
+    )
     settings = {"controller.phase_deg": phase_deg} | (overrides or {})
     with RunningService(HDL / "station.toml", overrides=settings, clock="lockstep") as service:
         call(program, 1e-3, phase_deg, env=service.environment)
@@ -67,7 +87,9 @@ def build_c_program(build):
 
 
 def build_c_plugin(build):
-    call("cc", *C_FLAGS, "-shared", "-fPIC", C / "pi_controller.c", "-o", build / "pi_controller.so")
+    call(
+        "cc", *C_FLAGS, "-shared", "-fPIC", C / "pi_controller.c", "-o", build / "pi_controller.so"
+    )
     return build / "pi_controller.so"
 
 
@@ -92,7 +114,9 @@ def is_locked(errors):
 
 def main():
     if missing := [package for tool, package in DEBIAN_PACKAGES.items() if not shutil.which(tool)]:
-        sys.exit(f"Tools are missing. On Debian or Ubuntu: sudo apt-get install {' '.join(missing)}")
+        sys.exit(
+            f"Tools are missing. On Debian or Ubuntu: sudo apt-get install {' '.join(missing)}"
+        )
     build = ROOT / "build/firmware"
     build.mkdir(parents=True, exist_ok=True)
     examples = {
@@ -106,7 +130,10 @@ def main():
         errors = example(build)
         have_locked.append(is_locked(errors))
         verdict = "locked" if have_locked[-1] else "NOT LOCKED"
-        print(f"{name:32} {errors[0]:8.4f} % {errors[1]:8.4f}° rms of true field: {verdict}", flush=True)
+        print(
+            f"{name:32} {errors[0]:8.4f} % {errors[1]:8.4f}° rms of true field: {verdict}",
+            flush=True,
+        )
     sys.exit(not all(have_locked))
 
 

@@ -14,7 +14,9 @@ except ImportError:
     raise missing_extra("cocotb", "hdl") from None
 
 # Each of these is driven if the design has a pin of its name.
-FLAG_PINS = {str(flag.name).lower(): flag.value for flag in Flag} | {"trigger": Flag.BEAM_TRIGGER.value}
+FLAG_PINS = {str(flag.name).lower(): flag.value for flag in Flag} | {
+    "trigger": Flag.BEAM_TRIGGER.value
+}
 
 
 class Driver:
@@ -24,19 +26,27 @@ class Driver:
     the design's sample 0, at which the phases of the IFs are zero.
     """
 
-    def __init__(self, design: Any, source: Any, clock: Any, pins: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, design: Any, source: Any, clock: Any, pins: Mapping[str, Any] | None = None
+    ) -> None:
         def handle(name: str) -> Any:
             return pins[name] if pins and name in pins else getattr(design, name, None)
 
         described = source.pins if hasattr(source, "pins") else source.describe()["pins"]
         for pin in described["adc"] + described["dac"]:
             if (found := handle(pin["name"])) is None:
-                raise InputError(f"The design has no pin {pin['name']}. Set `name` in the station file, or pass pins=.")
+                raise InputError(
+                    f"The design has no pin {pin['name']}. Set `name` in the station file, or pass pins=."
+                )
             if len(found) != pin["bits"]:
-                raise InputError(f"The pin {pin['name']} has {len(found)} bits, and the station file says {pin['bits']}.")
+                raise InputError(
+                    f"The pin {pin['name']} has {len(found)} bits, and the station file says {pin['bits']}."
+                )
         self._adcs = [(handle(pin["name"]), (1 << pin["bits"]) - 1) for pin in described["adc"]]
         self._dacs = {pin["name"]: handle(pin["name"]) for pin in described["dac"]}
-        self._flags = [(handle(name), bit) for name, bit in FLAG_PINS.items() if handle(name) is not None]
+        self._flags = [
+            (handle(name), bit) for name, bit in FLAG_PINS.items() if handle(name) is not None
+        ]
         self._edge, self._last_flags = FallingEdge(clock), -1
         self.loop = source.loop(words=True)
 
@@ -66,4 +76,6 @@ class Driver:
             return [pin.value.to_unsigned() for pin in self._dacs.values()]
         except ValueError:
             shown = ", ".join(f"{name} = {pin.value}" for name, pin in self._dacs.items())
-            raise InputError(f"A DAC has no value ({shown}). Reset the design before the driver runs.") from None
+            raise InputError(
+                f"A DAC has no value ({shown}). Reset the design before the driver runs."
+            ) from None

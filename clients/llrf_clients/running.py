@@ -14,13 +14,19 @@ from typing import Any, Self
 from llrf_clients.client import Client
 from llrf_emulator.errors import InputError, LlrfError
 
-_STOP_S = 5.0
+_START_S, _STOP_S = 300.0, 5.0
 
 
 def toml_value(value: Any) -> str:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {toml_value(item)}" for key, item in value.items()) + "}"
+        return (
+            "{"
+            + ", ".join(
+                f"{json.dumps(str(key))} = {toml_value(item)}" for key, item in value.items()
+            )
+            + "}"
+        )
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(toml_value, value)) + "]"
     if isinstance(value, str | PathLike):
@@ -31,7 +37,8 @@ def toml_value(value: Any) -> str:
 class RunningService:
     """A private service on free loopback ports. It ends when this process does, however that ends.
 
-    `arguments` are further flags of `llrf-emu serve`, which win over these.
+    `arguments` are further flags of `llrf-emu serve`, which win over these. Without `waits`,
+    nothing but `close` may be used until `is_ready` has returned true.
     """
 
     def __init__(
@@ -47,10 +54,12 @@ class RunningService:
         web: bool = False,
         arguments: Sequence[str] = (),
         command: str = "serve",
-        timeout_s: float = 300.0,
+        waits: bool = True,
     ) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="llrf-service-")
-        self._log, ready_file = (Path(self._folder.name, name) for name in ("log", "ready.json"))
+        self._log, self._ready_file = (
+            Path(self._folder.name, name) for name in ("log", "ready.json")
+        )
         flags = [
             f"--seed={seed}",
             f"--clock={clock}",
@@ -73,7 +82,7 @@ class RunningService:
                     "llrf_clients.cli",
                     command,
                     os.fspath(station),
-                    f"--ready-file={ready_file}",
+                    f"--ready-file={self._ready_file}",
                     *flags,
                     *arguments,
                 ],
@@ -81,17 +90,31 @@ class RunningService:
                 stdout=log,
                 stderr=log,
             )
+        self.facts: dict[str, Any] = {}
+        deadline_s = time.monotonic() + _START_S
         try:
-            self.facts: dict[str, Any] = self._await_ready(ready_file, timeout_s)
+            while waits and not self.is_ready():
+                if time.monotonic() > deadline_s:
+                    raise LlrfError(f"The service is not ready after {_START_S:g} s.\n{self.log}")
+                time.sleep(0.01)
         except BaseException:
-            self._end()
+            self.close()
             raise
-        self.prefix: str = self.facts["prefix"]
-        self.ca_port: int = self.facts["ca_port"]
-        self.zmq: str = self.facts["zmq"]
-        self.web: str | None = self.facts.get("web")
-        # Generous, since a busy CI machine is no fault of the service.
-        self.client = Client(self.zmq, timeout_s=30)
+
+    def is_ready(self) -> bool:
+        if not self.facts and self._ready_file.exists():
+            self.facts = json.loads(self._ready_file.read_text())
+            self.prefix: str = self.facts["prefix"]
+            self.ca_port: int = self.facts["ca_port"]
+            self.zmq: str = self.facts["zmq"]
+            self.web: str | None = self.facts.get("web")
+            # Generous, since a busy CI machine is no fault of the service.
+            self.client = Client(self.zmq, timeout_s=30)
+        if not self.facts and (status := self.process.poll()) is not None:
+            raise (InputError if status == 2 else LlrfError)(
+                self.log.strip().removeprefix("Error: ")
+            )
+        return bool(self.facts)
 
     @property
     def environment(self) -> dict[str, str]:
@@ -100,7 +123,8 @@ class RunningService:
         return {
             "EPICS_CA_AUTO_ADDR_LIST": "NO",
             "EPICS_CA_ADDR_LIST": address,
-            "LLRF_ZMQ": self.zmq, "LLRF_SHM": self.facts["shared_memory"],
+            "LLRF_ZMQ": self.zmq,
+            "LLRF_SHM": self.facts["shared_memory"],
         }
 
     @property
@@ -124,26 +148,8 @@ class RunningService:
         self.advance(0)
 
     def close(self) -> None:
-        self.client.close()
-        self._end()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _await_ready(self, ready_file: Path, timeout_s: float) -> dict[str, Any]:
-        deadline_s = time.monotonic() + timeout_s
-        while not ready_file.exists():
-            if (status := self.process.poll()) is not None:
-                raise (InputError if status == 2 else LlrfError)(self.log.strip())
-            if time.monotonic() > deadline_s:
-                raise LlrfError(f"The service is not ready after {timeout_s:g} s.\n{self.log}")
-            time.sleep(0.01)
-        return dict(json.loads(ready_file.read_text()))
-
-    def _end(self) -> None:
+        if self.facts:
+            self.client.close()
         if self.process.stdin:
             self.process.stdin.close()
         self.process.terminate()
@@ -153,3 +159,9 @@ class RunningService:
             self.process.kill()
             self.process.wait()
         self._folder.cleanup()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

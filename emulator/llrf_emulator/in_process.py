@@ -83,7 +83,9 @@ class InProcess:
         port, end = self._port, self._machine.sample
         kept = min(port.ring_samples, end - port.watched_from) if end == self._last_end else 0
         if not 0 < samples <= kept:
-            raise InputError(f"{samples} samples are asked for, and the loop has kept the last {kept}.")
+            raise InputError(
+                f"{samples} samples are asked for, and the loop has kept the last {kept}."
+            )
         return joined(port.parts(end - samples, end))
 
     def _grant(self, wish: Wish) -> Terms:

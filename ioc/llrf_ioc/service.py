@@ -112,7 +112,8 @@ class Service:
         self.facts |= {"engine_pid": self._children["engine"].process.pid, "clock": plan.clock}
         self.facts["shared_memory"] = ports.get("shared_memory", "")
         await mirror.ask("start", served={name: self.facts[name] for name in ("prefix", "ca_port")})
-        self._write_ready_file()
+        if offer.ready_file:
+            write_whole(offer.ready_file, json.dumps(self.facts, indent=2))
 
     async def run(self) -> None:
         """Raises once the service cannot go on."""
@@ -213,21 +214,22 @@ class Service:
                 f"out, but time runs slow. It could hold about sample_rate_hz = {rate_hz:.2g}."
             )
 
-    def _write_ready_file(self) -> None:
-        if path := self._offer.ready_file:
-            unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-            try:
-                unfinished.write_text(json.dumps(self.facts, indent=2) + "\n")
-                unfinished.replace(path)
-            except OSError as error:
-                with contextlib.suppress(OSError):
-                    unfinished.unlink()
-                raise InputError(f"Cannot write the ready file {path}: {error.strerror}.") from None
-
     def _remove_ready_file(self) -> None:
         with contextlib.suppress(OSError):
             if self._offer.ready_file:
                 self._offer.ready_file.unlink()
+
+
+def write_whole(path: Path, text: str) -> None:
+    """A reader finds the whole file, or none."""
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        unfinished.write_text(f"{text}\n")
+        unfinished.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
+        raise InputError(f"Cannot write the ready file {path}: {error.strerror}.") from None
 
 
 def _pva_server() -> Any:

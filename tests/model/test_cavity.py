@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
-from support import cw, ideal
 
 from llrf_emulator import InputError, design
+from support import cw, ideal
 
 TAU = 2 * np.pi
 # Δω*/2π in Hz, ΔE in MeV, forward and reverse in kW, fg0, |ib0|, γ_ext*/2π in Hz

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import signal, stats
+
 from support import cw, ideal
 
 TAU = 2 * np.pi

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from support import SINGLE_PRESETS, cw, ideal
 
 from llrf_emulator import Station, design
 from llrf_emulator.config import derived
 from llrf_emulator.physics.diagnostics import rms_errors
+from support import SINGLE_PRESETS, cw, ideal
 
 TAU = 2 * np.pi
 EIGHT_NINTHS = {
@@ -181,7 +181,11 @@ def test_the_self_excited_loop_fills_a_cavity_that_is_far_off_tune(mode):
         "controller.mode": mode,
         "controller.drive_limit_sqrt_w": 400,
     }
-    field = cw(overrides | {"controller.model_detuning_hz": 0, "timing.fill_s": 1e-3}).run(0.005).field[0]
+    field = (
+        cw(overrides | {"controller.model_detuning_hz": 0, "timing.fill_s": 1e-3})
+        .run(0.005)
+        .field[0]
+    )
     if mode == "PI":
         assert abs(field[-1]) < 0.5
     else:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal
 from scipy.integrate import solve_ivp
-from support import cw, ideal
 
 from llrf_emulator import Station
+from support import cw, ideal
 
 TAU = 2 * np.pi
 TESLA_MODES = Station.from_preset("xfel").get("cavity.mechanical_modes")

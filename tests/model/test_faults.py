@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import ideal
 
 from llrf_emulator import InputError, Station
+from support import ideal
 
 TAU = 2 * np.pi
 BYPASSED = {

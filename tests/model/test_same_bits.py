@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support import SINGLE_PRESETS, assert_same_bits, cw, in_pieces
 
 from llrf_emulator import Station
+from support import SINGLE_PRESETS, assert_same_bits, cw, in_pieces
 
 CASES = [(preset, ideal, {}) for preset in SINGLE_PRESETS for ideal in (False, True)] + [
     ("xfel-station", False, {"cavity.count": 3}),

@@ -27,6 +27,7 @@ Seed = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that are there.")]
 Plugin = Annotated[
     str,
     typer.Option(
@@ -53,11 +54,13 @@ def station(source: str, settings: list[str] | None, ideal: bool) -> StationConf
     return loader.load(source, overrides(settings), ideal)
 
 
-def check_writable(*paths: Path | None) -> None:
+def check_writable(*paths: Path | None, replaces: bool = True) -> None:
     """Before the work is done, so that it is not lost."""
     for path in filter(None, paths):
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+        if path.exists() and not replaces:
+            raise InputError(f"{path} exists. Name another file, or add --force to replace it.")
 
 
 @contextlib.contextmanager

@@ -134,7 +134,7 @@ def displays(
         typer.Option(metavar="PRESET|FILE", help="For this station, and not the running one."),
     ] = None,
     prefix: Annotated[str, typer.Option(help="With --station.")] = DEFAULT_PREFIX,
-    force: Annotated[bool, typer.Option("--force", help="Replace screens that are there.")] = False,
+    force: options.Force = False,
 ) -> None:
     """Write Phoebus and PyDM screens for the running station."""
     from llrf_ioc.displays import write_displays

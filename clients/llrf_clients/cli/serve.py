@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import secrets
 import signal
 import sys
@@ -192,13 +193,28 @@ def linac(
     web: Web = False,
     ready_file: ReadyFile = None,
     stop_with_input: StopWithInput = False,
+    trigger: Annotated[
+        bool,
+        typer.Option(
+            "--trigger", help="Fire one beam pulse in all stations of a linac that is running."
+        ),
+    ] = False,
 ) -> None:
     """Serve several stations on a common trigger and beam permit."""
-    from llrf_clients.linac import Linac
+    from llrf_clients import linac as linacs
 
+    if trigger:
+        addresses = [member.address for member in linacs.read_linac(file)]
+        if ready_file:
+            addresses = [
+                station["zmq"] for station in json.loads(ready_file.read_text())["stations"]
+            ]
+        for address, sample in zip(addresses, linacs.trigger(addresses), strict=True):
+            print(f"{address} fires at sample {sample}")
+        return
     Access.chosen(host, keys_file, is_open, False)
     flags = [f"--keys={keys_file}"] * bool(keys_file) + ["--open"] * is_open
-    made = Linac(file, host, flags, web, ports is Ports.AUTO, ready_file)
+    made = linacs.Linac(file, host, flags, web, ports is Ports.AUTO, ready_file)
     asyncio.run(_until_stopped(made.run, stop_with_input))
 
 

@@ -92,9 +92,9 @@ def load_drill(source: str, seed: int) -> tuple[StationConfig, dict[str, Any]]:
         if not isinstance(overrides, Mapping):
             raise InputError("settings must be a table of keys and values.")
         drill = Setting("drill", "", fields=FIELDS).validate_record(document, "The drill")
-        is_preset = drill["station"].strip().lower() in loader.preset_names()
-        station = drill["station"] if is_preset else str(path.parent.resolve() / drill["station"])
-        config = loader.load(station, overrides, folder=path.parent)
+        config = loader.load(
+            loader.beside(path.parent, drill["station"]), overrides, folder=path.parent
+        )
         _check_goals(drill)
         chance = random.Random(seed)
         drill["hidden"] = [_draw_error(entry, config, chance) for entry in drill["hidden"]]

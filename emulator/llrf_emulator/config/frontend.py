@@ -90,7 +90,11 @@ def converters(values: Values, side: str) -> list[Converter]:
 def pins(values: Values) -> dict[str, list[dict[str, Any]]]:
     """For each side, the name and the width of each word of a clock."""
     return {
-        side: [{"name": pin, "bits": each.word_bits} for each in converters(values, side) for pin in each.pins]
+        side: [
+            {"name": pin, "bits": each.word_bits}
+            for each in converters(values, side)
+            for pin in each.pins
+        ]
         for side in ("adc", "dac")
     }
 

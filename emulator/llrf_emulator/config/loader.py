@@ -50,6 +50,11 @@ def load(
     )
 
 
+def beside(folder: Path, source: str) -> str:
+    """A preset or a station file, as another file in that folder names it."""
+    return source if source.strip().lower() in preset_names() else str(folder.resolve() / source)
+
+
 def parse_value(text: str) -> Any:
     """A value as it is typed on the command line: TOML, or else a bare word."""
     try:

@@ -124,6 +124,7 @@ class Reports:
             "load_percent": 100 * pace.load,
             "is_too_slow": pace.is_too_slow,
             "late_count": self._port.exchange.late_count,
+            "dropped_count": self._port.dropped_count,
             "slip_count": pace.slip_count,
             "last_error": self._last_error,
             "error_count": self._error_count,

@@ -58,7 +58,9 @@ def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -
     if controller.self_excites:
         for tile in range(run.first_tile, run.end_tile):
             _to_polar(controller, signals, tile)
-    due = run.segment_start - controller.line_start + controller.delay_samples + controller.line_slack
+    due = (
+        run.segment_start - controller.line_start + controller.delay_samples + controller.line_slack
+    )
     for tile in range(run.first_tile, run.end_tile):
         wave = _proportional_integral(controller, errors[tile], is_whole(run, tile))
         if controller.self_excites:

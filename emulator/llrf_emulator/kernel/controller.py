@@ -145,7 +145,9 @@ def prepare(
     if is_starting:
         model.fill_start = timing.pulse_start if timing.is_pulsed else start
         model.fill_from = 0j if timing.is_pulsed else last.vector_sum
-        model.is_found_full = squared(model.fill_from - model.target) < _NEAR**2 * squared(model.target)
+        model.is_found_full = squared(model.fill_from - model.target) < _NEAR**2 * squared(
+            model.target
+        )
     feedforward.prepare(model, beam, timing, grid, start, samples)
     is_filled = squared(model.setpoint) >= _LOCKING_ENERGY * squared(model.target)
     controller.locks_phase = controller.mode == SELAP and is_filled

@@ -66,10 +66,17 @@ def configure(feedforward: Feedforward, config: StationConfig) -> None:
 
 
 @inline
-def is_moving(feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, sample: int) -> bool:
+def is_moving(
+    feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, sample: int
+) -> bool:
     has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
     is_ramping = sample - timing.beam_start < beam.ramp_samples
-    return has_tables or is_ramping or feedforward.learning.is_in_use or _is_filling(feedforward, grid, sample)
+    return (
+        has_tables
+        or is_ramping
+        or feedforward.learning.is_in_use
+        or _is_filling(feedforward, grid, sample)
+    )
 
 
 @inline

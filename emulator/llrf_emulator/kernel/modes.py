@@ -224,7 +224,9 @@ def coast(modes: Modes, run: Run) -> None:
         section.sums = singles(0j)
         if section.state != 0:
             for _ in range(run.first_tile, run.stop // LANES):
-                section.state = carried(section.state, section.sums, section.tile_pole, section.turned_pole)
+                section.state = carried(
+                    section.state, section.sums, section.tile_pole, section.turned_pole
+                )
 
 
 @inline

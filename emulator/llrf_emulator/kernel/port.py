@@ -41,7 +41,7 @@ class Port:
         self.machine = machine
         self.exchange = Exchange()
         self.terms: Terms | None = None
-        self.reply_bytes = 0
+        self.reply_bytes = self.dropped_count = 0
         adcs = machine.config["frontend.adc"]
         self._adc_delay_samples = max((adc["delay_samples"] + 2 for adc in adcs), default=0)
         self.ring_samples = (
@@ -286,11 +286,9 @@ class Port:
         if state.is_realtime and self.terms:
             follows = self._replied_end
             # A controller that has fallen behind gets the newest whole block.
-            follows += (
-                max(sample - follows - self.block_samples, 0)
-                // self.block_samples
-                * self.block_samples
-            )
+            dropped = max(sample - follows - self.block_samples, 0) // self.block_samples
+            follows += dropped * self.block_samples
+            self.dropped_count += dropped * (not header.until_sample)
         self._skip_from, self._stops_at_trigger = (
             follows,
             bool(header.options and header.until_sample),

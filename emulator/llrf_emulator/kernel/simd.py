@@ -98,7 +98,9 @@ def carried(_: Any, start: Any, sums: Any, pole: Any, turned_pole: Any) -> Any:
         last = builder.fpext(e.shuffle(e.raw[1], e.raw[1], [14, 15]), _PAIR)
         total = builder.fadd(_pair(e, e.raw[0]), last)
         product = builder.fmul(e.shuffle(total, total, [1, 1]), _pair(e, e.raw[3]))
-        product = e.llvm("llvm.fmuladd", e.shuffle(total, total, [0, 0]), _pair(e, e.raw[2]), product)
+        product = e.llvm(
+            "llvm.fmuladd", e.shuffle(total, total, [0, 0]), _pair(e, e.raw[2]), product
+        )
         return [builder.extract_element(product, I32(index)) for index in range(2)]
 
     number = types.complex128
@@ -226,7 +228,9 @@ def window(_: Any, low: Any, high: Any, start: Any) -> Any:
         for first in range(1, LANES):
             switch.add_case(first, block := builder.append_basic_block())
             with builder.goto_block(block):
-                builder.store(e.shuffle(e.raw[0], e.raw[1], range(2 * first, 2 * first + 16)), chosen)
+                builder.store(
+                    e.shuffle(e.raw[0], e.raw[1], range(2 * first, 2 * first + 16)), chosen
+                )
                 builder.branch(done)
         builder.position_at_end(done)
         return [builder.load(chosen)]

@@ -40,7 +40,9 @@ def start_operating(state: State, config: StationConfig, filled: State | None) -
     for index, (cavity, shape) in enumerate(zip(cavities, shapes, strict=True)):
         voltage_mv = math.sqrt(cavity.alpha_squared_mv2_per_j) * abs(model.target)
         if filled:
-            bent_rad_per_s = mechanics.copy_motion(cavity.mechanics, filled.cavities[index].mechanics)
+            bent_rad_per_s = mechanics.copy_motion(
+                cavity.mechanics, filled.cavities[index].mechanics
+            )
         else:
             bent_rad_per_s = mechanics.rest_at(cavity.mechanics, voltage_mv, cavity.piezo_bias_v)
         detuning_rad_per_s = _load(cavity, state, config, bent_rad_per_s)

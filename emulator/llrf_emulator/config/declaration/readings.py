@@ -110,6 +110,7 @@ READINGS = (
     Reading("is_too_slow", "RT:TOO_SLOW", "The machine cannot hold real time.", kind="switch",
             alarm=2),
     _count("late_count", "RT:LATE_COUNT", "The blocks of drive that came after their sample."),
+    _count("dropped_count", "RT:DROP_COUNT", "The blocks that a controller was too slow to see."),
     _count("slip_count", "RT:SLIP_COUNT", "How often simulated time fell behind and stayed there."),
     Reading("last_error", "LAST_ERROR", "Why the last request was refused. `.VAL$` has it whole.",
             kind="text"),

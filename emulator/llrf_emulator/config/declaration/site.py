@@ -67,12 +67,12 @@ SETTINGS = (
     Setting("check.settling_s", "The longest time to come within a fifth of that step.", 200e-6,
             "s", (1e-9, 100)),
     Setting("check.overshoot_percent", "The largest overshoot of that step.", 50.0, "%", (0, 1e4)),
-    Setting("check.beam_transient_percent", "The largest field error when a tenth of the beam goes "
-            "unannounced.", 0.5, "%", (0, 100)),
+    Setting("check.beam_transient_percent", "The largest field error when the beam's phase jumps "
+            "by 6° unannounced.", 0.5, "%", (0, 100)),
     Setting("check.detuning_percent", "The largest field error after a step of a fifth of the "
             "half-bandwidth.", 0.5, "%", (0, 100)),
-    Setting("check.recovery_percent", "The largest overshoot of the amplitude after saturation.",
-            2.0, "%", (0, 1e4)),
+    Setting("check.recovery_percent", "The largest overshoot of the amplitude after saturation "
+            "or a trip.", 5.0, "%", (0, 1e4)),
     Setting("check.gain_margin_db", "The least measured gain margin.", 6.0, "dB", (0, 100)),
     Setting("check.phase_margin_deg", "The least measured phase margin.", 30.0, "deg", (0, 180)),
 )

@@ -1,0 +1,1 @@
+"""Work with no service: simulations, the paper's plots, and sweeps."""

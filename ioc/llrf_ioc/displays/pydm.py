@@ -1,0 +1,86 @@
+"""A screen as a Qt Designer file for PyDM."""
+
+import json
+from xml.etree.ElementTree import Element
+
+from llrf_ioc.displays.layout import Screen, Widget, add, tooltip
+
+# The class, the class that it extends, and its module.
+_CLASSES = {
+    "readback": ("PyDMLabel", "QLabel", "label"),
+    "entry": ("PyDMLineEdit", "QLineEdit", "line_edit"),
+    "menu": ("PyDMEnumComboBox", "QComboBox", "enum_combo_box"),
+    "button": ("PyDMPushButton", "QPushButton", "pushbutton"),
+    "plot": ("PyDMWaveformPlot", "QGraphicsView", "waveformplot"),
+}
+_SHADES = ("#ffffff", "#aaaaaa", "#666666")
+
+
+def document(screen: Screen, prefix: str) -> Element:
+    root = Element("ui", version="4.0")
+    add(root, "class", "Form")
+    form = add(root, "widget", name="Form", **{"class": "QWidget"})
+    _place(form, (0, 0, *screen.size))
+    smallest = add(add(form, "property", name="minimumSize"), "size")
+    for tag, value in zip(("width", "height"), screen.size, strict=True):
+        add(smallest, tag, value)
+    _set(form, "windowTitle", "string", screen.title)
+    for number, widget in enumerate(screen.widgets):
+        name = _CLASSES[widget.kind][0] if widget.pvs else "QLabel"
+        element = add(form, "widget", name=f"{widget.kind}_{number}", **{"class": name})
+        _place(element, widget.place)
+        _fill(element, widget, prefix)
+    custom = add(root, "customwidgets")
+    for name, parent, module in _CLASSES.values():
+        declared = add(custom, "customwidget")
+        for tag, text in {
+            "class": name,
+            "extends": parent,
+            "header": f"pydm.widgets.{module}",
+        }.items():
+            add(declared, tag, text)
+    return root
+
+
+def _fill(element: Element, widget: Widget, prefix: str) -> None:
+    channels = [f"ca://{prefix}{pv.name}" for pv in widget.pvs]
+    if widget.kind == "plot":
+        _set(element, "title", "string", widget.text)
+        _set(element, "showLegend", "bool", "true")
+        curves = add(add(element, "property", name="curves", stdset="0"), "stringlist")
+        for pv, channel, shade in zip(widget.pvs[1:], channels[1:], _SHADES, strict=False):
+            add(
+                curves,
+                "string",
+                json.dumps(
+                    {
+                        "name": pv.name,
+                        "x_channel": channels[0],
+                        "y_channel": channel,
+                        "color": shade,
+                    }
+                ),
+            )
+        return
+    if widget.text:
+        _set(element, "text", "string", widget.text)
+    if widget.kind == "label":
+        _set(element, "textFormat", "enum", "Qt::PlainText")
+        return
+    _set(element, "channel", "string", channels[0])
+    _set(element, "toolTip", "string", tooltip(widget))
+    if widget.kind == "readback":
+        _set(element, "showUnits", "bool", "true")
+    if widget.kind == "button":
+        _set(element, "pressValue", "string", "1")
+
+
+def _set(element: Element, name: str, kind: str, value: str) -> None:
+    is_qts_own = name in ("text", "textFormat", "toolTip", "windowTitle")
+    add(add(element, "property", name=name, **({} if is_qts_own else {"stdset": "0"})), kind, value)
+
+
+def _place(element: Element, place: tuple[int, ...]) -> None:
+    rectangle = add(add(element, "property", name="geometry"), "rect")
+    for tag, value in zip(("x", "y", "width", "height"), place, strict=True):
+        add(rectangle, tag, value)
