@@ -1,13 +1,17 @@
 """What several test files need."""
 
+import contextlib
+import json
 import os
 import shutil
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from llrf_emulator import Station
@@ -77,3 +81,47 @@ def refused(*arguments, **options):
 def needs(*programs):
     missing = [program for program in programs if not shutil.which(program)]
     return pytest.mark.skipif(bool(missing), reason=f"needs {missing}")
+
+
+def read_ready_file(path, process):
+    wait_until(lambda: path.exists() or process.poll() is not None, 200)
+    assert path.exists(), f"It stopped with status {process.returncode}"
+    return json.loads(path.read_text())
+
+
+@contextlib.contextmanager
+def started(command, env=None, **options):
+    process = subprocess.Popen(
+        list(map(str, command)), env=os.environ | (env or {}), text=True, **options
+    )
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.communicate()
+
+
+@contextlib.contextmanager
+def python(code, env=None):
+    """A child that has run as far as its first print."""
+    with started(
+        [sys.executable, "-u", "-c", textwrap.dedent(code)], env, stdout=subprocess.PIPE
+    ) as process:
+        assert process.stdout.readline(), "The child stopped early"
+        yield process
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def can_make_namespaces():
+    return bool(shutil.which("ip")) and run(["unshare", "-rnm", "true"]).returncode == 0
+
+
+needs_namespaces = pytest.mark.skipif(
+    not can_make_namespaces(), reason="needs ip and user namespaces"
+)

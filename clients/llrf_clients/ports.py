@@ -72,8 +72,10 @@ class _ZmqPort:
 
 
 class UdpPort:
-    def __init__(self, address: tuple[str, int], ping: Callable[[], Any]) -> None:
+    def __init__(self, address: tuple[str, int], ping: Callable[[], Any], source: str = "") -> None:
         self._socket, self._ping = socket.socket(type=socket.SOCK_DGRAM), ping
+        if source:
+            self._socket.bind((source, 0))
         self._socket.connect(address)
         self._socket.settimeout(_ASKS_AGAIN_OVER_UDP_S)
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,12 @@ class Bench:
         field, vector_sum, forward = np.concatenate(parts, axis=1)
         time_s = (np.arange(length) + start - change) / self.rate_hz
         return Trace(time_s, field / derived.setpoint(self.config), vector_sum, forward)
+
+    def response(self, seconds: float, changes: Mapping[str, Any]) -> Trace:
+        """As `observe`, less whatever shape the pulse before had without the changes."""
+        usual = self.observe(seconds).field if self.is_pulsed else np.zeros(1)
+        trace = self.observe(seconds, changes)
+        return replace(trace, field=trace.field - (usual - usual.mean()))
 
     def reset(self) -> None:
         """Waits out a cause that is still there, such as a quench."""

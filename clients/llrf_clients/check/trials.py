@@ -17,6 +17,7 @@ from llrf_emulator.physics.response import margins_of
 _STEADY_S = 0.1
 _REGULATED = 0.02  # a field further than this from its setpoint is not under control
 _SEGMENTS = 60
+_SMOOTHED_BINS = 31
 
 
 @dataclass
@@ -58,6 +59,7 @@ def run_trials(
             for key in (
                 "beam.charge_jitter_percent",
                 "beam.phase_jitter_deg",
+                "amplifier.ripple_percent",
                 "controller.learning_gain",
             ):
                 bench.machine.set(key, 0)
@@ -96,7 +98,7 @@ def _step(bench: Bench) -> Iterator[Result]:
     """Turning the probe one way is a step of the setpoint the other way."""
     config, key = bench.config, "measurement.probe_phase_deg"
     step_deg, limit_s = config["check.step_deg"], config["check.settling_s"]
-    trace = bench.observe(5 * limit_s, {key: [phase - step_deg for phase in config.stored(key)]})
+    trace = bench.response(5 * limit_s, {key: [phase - step_deg for phase in config.stored(key)]})
     response = np.angle(trace.field / trace.before, deg=True) / step_deg
     outside = np.flatnonzero(~(abs(response - 1) <= 0.2))[-1]
     is_settled = outside < len(response) - 1 and _is_regulated(trace.before)
@@ -116,7 +118,7 @@ def _step(bench: Bench) -> Iterator[Result]:
 
 def _transient(bench: Bench, name: str, limit_key: str, changes: dict) -> Result:
     seconds = 10 * bench.config["check.settling_s"]
-    trace = bench.observe(seconds, changes)
+    trace = bench.response(seconds, changes)
     bench.machine.set("fault.clear", True)
     bench.run(seconds)
     error = 100 * abs(trace.field - trace.before)
@@ -156,11 +158,20 @@ def _detuning(bench: Bench) -> Iterator[Result]:
 
 def _margins(bench: Bench) -> Iterator[Result]:
     """The probe's noise reaches the drive through the controller alone, and so measures it."""
-    config, key = bench.config, "measurement.probe_noise_rms_sqrt_j"
-    bench.machine.set(key, max(config[key], 5e-5 * derived.reference_field_sqrt_j(config)))
+    config, noise_key = bench.config, "measurement.probe_noise_rms_sqrt_j"
+    # The forward channel is made perfect, since it is the instrument here.
+    changes = {
+        "measurement.forward_noise_rms_sqrt_w": 0.0,
+        "measurement.adc_bits": 0,
+        "measurement.directivity_db": 200,
+    }
+    changes[noise_key] = max(config[noise_key], 5e-5 * derived.reference_field_sqrt_j(config))
+    for key, value in changes.items():
+        bench.machine.set(key, value)
     segment_s = 10 * config["check.settling_s"]
     traces = [bench.observe(_SEGMENTS / 2 * segment_s) for _ in range(20 if bench.is_pulsed else 1)]
-    bench.machine.set(key, config[key])
+    for key in changes:
+        bench.machine.set(key, config.get(key))
     length = min(round(segment_s * bench.rate_hz), len(traces[0].field) - 1)
     options = {
         "fs": bench.rate_hz,
@@ -172,10 +183,21 @@ def _margins(bench: Bench) -> Iterator[Result]:
     measured, driven = (
         np.diff([getattr(trace, name) for trace in traces]) for name in ("vector_sum", "forward")
     )
+    if bench.is_pulsed:
+        # What repeats from pulse to pulse is feed-forward.
+        measured, driven = measured - measured.mean(0), driven - driven.mean(0)
     bins_hz, cross = signal.csd(measured, driven, **options)
     controller = np.fft.fftshift(
         -math.sqrt(config.count) * cross.sum(0) / signal.welch(measured, **options)[1].sum(0)
     )
+    if length > 8 * _SMOOTHED_BINS:
+        # A passband mode is far narrower than a bin, and would magnify the scatter of just one.
+        smooth = [
+            signal.savgol_filter(part, _SMOOTHED_BINS, 2)
+            for part in (controller.real, controller.imag)
+        ]
+        is_far = abs(np.arange(length) - length // 2) > 3 * _SMOOTHED_BINS
+        controller = np.where(is_far, smooth[0] + 1j * smooth[1], controller)
     frequency_hz, bins_hz = design.frequencies_hz(config), np.fft.fftshift(bins_hz)
     frequency_hz = frequency_hz[
         (frequency_hz > 2 * bench.rate_hz / length) & (frequency_hz < bins_hz[-1])

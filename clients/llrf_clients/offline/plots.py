@@ -101,7 +101,7 @@ def phasors(config: StationConfig) -> Figure:
             xlabel=f"real, {unit}",
             ylabel=f"imaginary, {unit}",
         )
-        axes.legend(loc="lower left", fontsize=9)
+        axes.legend(loc="lower right", fontsize=9)
     return figure
 
 

@@ -75,12 +75,12 @@ def is_moving(
         has_tables
         or is_ramping
         or feedforward.learning.is_in_use
-        or _is_filling(feedforward, grid, sample)
+        or is_filling_at(feedforward, grid, sample)
     )
 
 
 @inline
-def _is_filling(feedforward: Feedforward, grid: Grid, sample: int) -> bool:
+def is_filling_at(feedforward: Feedforward, grid: Grid, sample: int) -> bool:
     elapsed_s = (sample - feedforward.fill_start + 0.5) * grid.sample_s
     return elapsed_s < feedforward.fill_s and not feedforward.is_found_full
 
@@ -90,7 +90,7 @@ def prepare(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
 ) -> None:
     if is_moving(feedforward, beam, timing, grid, start):
-        is_filling = _is_filling(feedforward, grid, start)
+        is_filling = is_filling_at(feedforward, grid, start)
         setpoint, drive = _at(feedforward, beam, timing, grid, start, is_filling)
         last_setpoint, last_drive = _at(
             feedforward, beam, timing, grid, start + samples, is_filling

@@ -18,6 +18,7 @@ from llrf_emulator.kernel import (
     tuner_loop,
 )
 from llrf_emulator.kernel.compiler import inline, stage
+from llrf_emulator.kernel.feedforward import is_filling_at
 from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, squared
 from llrf_emulator.kernel.state import State
 from llrf_emulator.kernel.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GATE, handle_events
@@ -184,6 +185,8 @@ def _tick(state: State, number: int) -> None:
 def _steer_tuners(state: State) -> None:
     loop, last_lane = state.tuner_loop, state.last.last_lane
     is_measuring = state.controller.is_driving and state.timing.gates & FLAT_TOP != 0
+    # The Lorentz force has yet to bring a filling cavity to where it will stay.
+    is_measuring &= not is_filling_at(state.controller.feedforward, state.grid, state.sample)
     beam_a = state.beam.expected_a * beam.ramp(state.beam, state.timing, state.sample)
     for index in range(state.cavity_count):
         each = state.cavities[index]

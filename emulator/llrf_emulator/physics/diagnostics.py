@@ -42,4 +42,5 @@ def rms_errors(field: NDArray, setpoint: complex) -> tuple[float, float]:
         return math.nan, math.nan
     relative = field.astype(complex) / setpoint
     amplitude, phase_deg = np.abs(relative) - 1, np.angle(relative, deg=True)
+    phase_deg[relative == 0] = math.nan
     return 100 * math.sqrt(np.mean(amplitude**2)), math.sqrt(np.mean(phase_deg**2))

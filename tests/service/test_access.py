@@ -1,0 +1,215 @@
+import json
+import os
+import re
+import sys
+import textwrap
+import tomllib
+import urllib.error
+import urllib.request
+
+import pytest
+from p4p.client.thread import Context, RemoteError
+
+from llrf_clients import Client, EpicsClient
+from llrf_clients.ports import UdpPort
+from llrf_emulator import InputError, LlrfError
+from llrf_emulator.frames import Wish
+from llrf_emulator.loop import Loop
+from llrf_emulator.wire.access import write_keys
+from support import ROOT, needs_namespaces, refused, run
+
+pytestmark = pytest.mark.llrf(clock="lockstep")
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def fetch(url, **headers):
+    try:
+        with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+@pytest.fixture
+def keys(tmp_path, request):
+    server, client = write_keys(tmp_path / "keys")
+    server.write_text(server.read_text().replace('["127.0.0.1"]', '["127.0.0.2"]'))
+    request.node.add_marker(
+        pytest.mark.llrf(web=True, arguments=[f"--keys={server}", "--pva"]), append=False
+    )
+    return tomllib.loads(server.read_text()) | {"client": client}
+
+
+def test_keys_keep_out_whoever_is_not_listed(keys, llrf_service, tmp_path):
+    with Client(llrf_service.zmq, 30, keys["client"]) as client:
+        with client.loop() as loop, client.statuses() as statuses:
+            assert len(loop.receive()) and statuses.receive(30).readings["controller"] == "ZMQ"
+        stranger = tomllib.loads(write_keys(tmp_path / "other")[1].read_text())["secret_key"]
+        (tmp_path / "stranger.toml").write_text(
+            re.sub(
+                'secret_key = ".*"',
+                lambda _: f'secret_key = "{stranger}"',
+                keys["client"].read_text(),
+            )
+        )
+        for file in (None, tmp_path / "stranger.toml"):
+            with (
+                Client(llrf_service.zmq, 1, file) as refused_client,
+                pytest.raises(LlrfError, match="No answer"),
+            ):
+                refused_client.set("controller.phase_deg", 1)
+        with pytest.raises(InputError, match="127.0.0.1 may not write"):
+            EpicsClient(llrf_service.prefix, 30).put("CTRL:PHASE", 2)
+        with pytest.raises(InputError, match="127.0.0.1 may not write"):
+            client.loop(port="udp")
+        addresses = {
+            "EPICS_PVA_ADDR_LIST": f"127.0.0.1:{llrf_service.facts['pva_search_port']}",
+            "EPICS_PVA_AUTO_ADDR_LIST": "NO",
+        }
+        with (
+            Context("pva", conf=addresses, useenv=False) as pva,
+            pytest.raises(RemoteError, match="may not write"),
+        ):
+            pva.put(llrf_service.prefix + "CTRL:PHASE", 3, timeout=30)
+        assert client.get("controller.phase_deg") == 0
+        port = UdpPort(("127.0.0.1", llrf_service.facts["udp_port"]), client.status, "127.0.0.2")
+        with Loop(Wish(), port.exchange, port.close) as loop:
+            assert len(loop.receive())
+
+    page, instructor = (
+        {"Authorization": f"Bearer {keys[name]}"} for name in ("page_token", "instructor_token")
+    )
+    assert [
+        fetch(llrf_service.web, **given)[0]
+        for given in ({}, {"Authorization": "Bearer x"}, page, instructor)
+    ] == [401, 401, 200, 200]
+    assert [fetch(llrf_service.web + "instructor", **given)[0] for given in (page, instructor)] == [
+        401,
+        200,
+    ]
+
+
+@pytest.mark.llrf(arguments=["--read-only"])
+def test_a_read_only_service_refuses_every_write(llrf_service):
+    client, pvs = llrf_service.client, EpicsClient(llrf_service.prefix, 30)
+    writes = [
+        client.trigger,
+        client.reset,
+        lambda: client.set("rf.enable", 0),
+        lambda: client.advance(1),
+        lambda: pvs.put("RF:ENABLE", 0),
+    ]
+    for write in writes + [
+        lambda port=port: client.loop(port=port) for port in ("zmq", "udp", "shm")
+    ]:
+        with pytest.raises(InputError, match="read-only"):
+            write()
+    assert pvs.get("RF:ENABLE") == 1
+
+
+@pytest.mark.llrf(web=True)
+def test_the_page_refuses_a_foreign_host_or_origin_and_gives_metrics(llrf_service):
+    web = llrf_service.web
+    assert fetch(web, Origin=web.rstrip("/"))[0] == fetch(web, Host="localhost:1")[0] == 200
+    for path in ("", "metrics", "_nicegui_ws/socket.io/?EIO=4&transport=polling"):
+        assert (
+            fetch(web + path, Host="example.invalid")[0]
+            == fetch(web + path, Origin="http://example.invalid")[0]
+            == 403
+        )
+    metrics = dict(
+        line.split() for line in fetch(web + "metrics")[1].splitlines() if line[0] != "#"
+    )
+    assert (
+        metrics["llrf_up"] == "1.0"
+        and metrics["llrf_late_blocks_total"] == metrics["llrf_dropped_blocks_total"] == "0.0"
+    )
+    assert "llrf_real_time_ratio" in metrics
+
+
+def test_keys_are_private_and_are_never_overwritten(tmp_path):
+    server, _ = write_keys(tmp_path)
+    assert server.stat().st_mode & 0o077 == 0
+    assert "has keys already" in refused("keys", tmp_path)
+    server.write_text(server.read_text().replace("127.0.0.1", "console-1"))
+    assert "write_hosts takes addresses" in refused("serve", "--keys", server)
+
+
+def in_namespace(code):
+    """With a link to a second namespace, and a default route over it, as a real network would give."""
+    preamble = """
+        import json, os, subprocess, sys, psutil
+        from llrf_clients import RunningService
+        far = subprocess.Popen(["unshare", "-n", "sh", "-c", "echo; exec cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        far.stdout.readline()
+        there = ["nsenter", "-n", "-t", str(far.pid)]
+        def ip(text, where=()):
+            subprocess.run([*where, "ip", *text.split()], check=True)
+        ip(f"link add near type veth peer name far netns {far.pid}")
+        for where, name, number in [((), "near", 1), (there, "far", 2)]:
+            ip("link set lo up", where)
+            ip(f"link set {name} addrgenmode none", where)
+            ip(f"address add 192.0.2.{number}/24 broadcast + dev {name}", where)
+            ip(f"link set {name} up", where)
+        ip("route add default via 192.0.2.2")
+    """
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("EPICS")}
+    command = [
+        "env",
+        "-i",
+        *(f"{name}={value}" for name, value in plain.items()),
+        "unshare",
+        "-rn",
+        sys.executable,
+        "-c",
+    ]
+    result = run([*command, textwrap.dedent(preamble) + textwrap.dedent(code)])
+    assert result.returncode == 0, result.stdout + result.stderr
+    return json.loads(result.stdout.splitlines()[-1])
+
+
+@needs_namespaces
+def test_by_default_nothing_listens_or_sends_beyond_loopback():
+    found = in_namespace("""
+        def sent():
+            return psutil.net_io_counters(pernic=True)["near"].packets_sent
+        with RunningService(web=True, arguments=["--ports=default"]) as service:
+            service.advance(2)
+            bound = sorted({c.laddr.ip for c in psutil.net_connections("inet")})
+        quiet = sent()
+        with RunningService(arguments=["--pva"]) as service:
+            service.advance(2)
+        with_pva = sent()
+        with RunningService(arguments=["--bind=192.0.2.1", "--open"]) as service:
+            service.advance(0.5)
+        print(json.dumps([bound, quiet, with_pva, sent()]))
+    """)
+    assert found[:3] == [["127.0.0.1"], 0, 0] and found[3] > 0
+
+
+@needs_namespaces
+def test_a_client_in_another_namespace_reads_pvs_and_closes_the_loop():
+    voltage, printed = in_namespace(f"""
+        flags = ["--bind=192.0.2.1", "--open"]
+        with RunningService("cesr", clock="lockstep", overrides={{"start": "operating"}}, arguments=flags) as service:
+            def remotely(*command):
+                environment = os.environ | service.environment
+                return subprocess.run([*there, sys.executable, *command], env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+            printed = remotely("{ROOT / "examples/lockstep_pi.py"}")
+            service.advance(0)
+            voltage = remotely("-c", "from llrf_clients import EpicsClient; print(EpicsClient(timeout_s=30).get('CAV1:VOLTAGE'))")
+        print(json.dumps([float(voltage.split()[-1]), printed]))
+    """)
+    assert voltage == pytest.approx(2.85, rel=1e-3) and "Field error" in printed
+
+
+@needs_namespaces
+def test_it_runs_with_the_install_and_the_home_read_only(tmp_path):
+    code = "from llrf_clients import RunningService as S; s = S(web=True); s.wait_until_regulated(); print(s.client.get('name')); s.close()"
+    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 1; done; cd "$1"; shift; exec "$@"'
+    caches = {"HOME": str(tmp_path), "XDG_CACHE_HOME": "", "LLRF_CACHE_DIR": ""}
+    result = run(
+        ["unshare", "-rm", "sh", "-c", script, "sh", ROOT, sys.executable, "-c", code], caches
+    )
+    assert result.stdout.strip() == "xfel", result.stderr
+    assert not list(tmp_path.iterdir())
