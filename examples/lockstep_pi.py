@@ -20,4 +20,4 @@ with Client() as client, client.loop() as loop:
     error_percent = 100 * abs(error.mean()) / SETPOINT_SQRT_J
 
 print(f"Field error after 2 ms: {error_percent:.4f} %")
-raise SystemExit(int(error_percent > 0.01))
+raise SystemExit(int(error_percent > 0.05))

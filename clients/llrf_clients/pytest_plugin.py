@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 _DEFAULTS: dict[str, Any] = {
     "station": "xfel", "overrides": None, "ideal": False, "seed": 0,
-    "clock": "realtime", "speed": None, "web": False, "arguments": (), "regulated": None,
+    "clock": "realtime", "speed": None, "web": False, "arguments": (), "regulated": None, "command": "serve",
 }  # fmt: skip
-_EPICS_VARIABLES = {"EPICS_CA_AUTO_ADDR_LIST": "NO", "EPICS_CA_NAME_SERVERS": ""}
+_CA_PORT = pytest.StashKey[int]()
+_ADDRESSES = pytest.StashKey[str]()  # that libca's context was made with
 _SERVICE = pytest.StashKey["RunningService"]()
 
 
@@ -45,26 +46,26 @@ def pytest_runtest_makereport(item: pytest.Item, call: Any) -> Generator[None, A
 @pytest.fixture
 def llrf_service(request: pytest.FixtureRequest) -> Iterator["RunningService"]:
     """A private emulator that plain `epics.caget(llrf_service.prefix + "CAV1:VOLTAGE")` reaches."""
-    from llrf_clients.running import RunningService
-
     options = _options(request)
-    regulated = options.pop("regulated")
-    # A prefix of its own, or pyepics would hand out the dead channels of an earlier test.
-    with RunningService(**options, prefix=f"T{secrets.token_hex(4).upper()}:") as service:
-        request.node.stash[_SERVICE] = service
-        before = {name: os.environ.get(name) for name in (*service.environment, *_EPICS_VARIABLES)}
-        _forget_channel_access()
-        os.environ.update(service.environment | _EPICS_VARIABLES)
-        try:
-            if regulated or (
-                regulated is None and options["clock"] != "lockstep" and _can_regulate(service)
-            ):
-                service.wait_until_regulated()
-            yield service
-        finally:
-            _forget_channel_access()
-            for name, value in before.items():
-                os.environ.pop(name) if value is None else os.environ.update({name: value})
+    regulated, stash = options.pop("regulated"), request.config.stash
+    with _start(options, stash.get(_CA_PORT, 0)) as service, pytest.MonkeyPatch.context() as patch:
+        request.node.stash[_SERVICE], stash[_CA_PORT] = service, service.ca_port
+        ours = service.environment
+        # The IOCs that the test already looks for stay in sight.
+        addresses = (
+            f"{ours['EPICS_CA_ADDR_LIST']} {os.environ.get('EPICS_CA_ADDR_LIST', '')}".strip()
+        )
+        for name, value in (ours | {"EPICS_CA_ADDR_LIST": addresses}).items():
+            patch.setenv(name, value)
+        # A site's names are the same in every test, so their old channels must go too.
+        if stash.get(_ADDRESSES, "") != addresses or service.client.get("epics.aliases"):
+            _renew_channel_access()
+        if regulated or (
+            regulated is None and options["clock"] != "lockstep" and _can_regulate(service)
+        ):
+            service.wait_until_regulated()
+        yield service
+        stash[_ADDRESSES] = addresses if _has_channel_access() else ""
 
 
 @pytest.fixture
@@ -98,13 +99,35 @@ def _can_regulate(service: "RunningService") -> bool:
     return bool(is_closed and is_on and settings["controller.source"] == "Internal")
 
 
-def _forget_channel_access() -> None:
-    """libca reads its address list when a context is made, so each service needs a new context."""
-    ca: Any = sys.modules.get("epics.ca")
-    if ca is not None and ca.libca is not None:
+def _start(options: dict[str, Any], last_ca_port: int) -> "RunningService":
+    """On the last test's port if that is still free, so that libca can keep its context."""
+    from llrf_clients.running import RunningService
+    from llrf_emulator import InputError, LlrfError
+
+    # A prefix of its own, or pyepics would hand out the dead channels of an earlier test.
+    options = options | {"prefix": f"T{secrets.token_hex(4).upper()}:"}
+    if last_ca_port:
+        try:
+            return RunningService(
+                **options | {"arguments": [f"--ca-port={last_ca_port}", *options["arguments"]]}
+            )
+        except InputError:
+            raise
+        except LlrfError:
+            pass
+    return RunningService(**options)
+
+
+def _has_channel_access() -> bool:
+    return getattr(sys.modules.get("epics.ca"), "libca", None) is not None
+
+
+def _renew_channel_access() -> None:
+    """libca reads its list of addresses only when a context is made."""
+    if _has_channel_access():
+        ca: Any = sys.modules["epics.ca"]
         ca.clear_cache()
-        ca.destroy_context()
-        ca.initial_context = None
+        ca.initial_context = ca.current_context()
 
 
 def _leave_evidence(service: "RunningService", item: pytest.Item) -> str:

@@ -104,7 +104,7 @@ async def test_every_pv_answers_a_control_read_with_its_unit_and_limits(llrf_ser
         for pv, channel in zip(table, channels, strict=True):
             response = await channel.read(data_type="control")
             assert response.metadata.severity == (
-                3 if ":PM:" in channel.name else 0
+                3 if "PM:" in pv.name and pv.kind == "waveform" else 0
             ) or pv.name.startswith("RT:"), pv.name
             if pv.kind in ("number", "waveform"):
                 assert response.metadata.units.decode("ascii") == pv.unit and len(pv.unit) < 8

@@ -14,7 +14,6 @@ from llrf_emulator.config import derived
 from llrf_emulator.physics.diagnostics import rms_errors
 from llrf_emulator.physics.response import margins_of
 
-_STEADY_S = 0.1
 _REGULATED = 0.02  # a field further than this from its setpoint is not under control
 _SEGMENTS = 60
 _SMOOTHED_BINS = 31
@@ -80,7 +79,7 @@ def _steady(bench: Bench) -> Iterator[Result]:
     traces = (
         [bench.observe(math.inf) for _ in range(3)]
         if bench.is_pulsed
-        else [bench.observe(_STEADY_S)]
+        else [bench.observe(bench.config["check.steady_s"])]
     )
     amplitude, phase = rms_errors(np.concatenate([trace.field for trace in traces]), 1)
     config, last = bench.config, traces[-1]
@@ -173,12 +172,6 @@ def _margins(bench: Bench) -> Iterator[Result]:
     for key in changes:
         bench.machine.set(key, config.get(key))
     length = min(round(segment_s * bench.rate_hz), len(traces[0].field) - 1)
-    options = {
-        "fs": bench.rate_hz,
-        "nperseg": length,
-        "return_onesided": False,
-        "window": "blackmanharris",
-    }
     # Differences, so that the integrator's slow wander does not leak into the rest.
     measured, driven = (
         np.diff([getattr(trace, name) for trace in traces]) for name in ("vector_sum", "forward")
@@ -186,18 +179,8 @@ def _margins(bench: Bench) -> Iterator[Result]:
     if bench.is_pulsed:
         # What repeats from pulse to pulse is feed-forward.
         measured, driven = measured - measured.mean(0), driven - driven.mean(0)
-    bins_hz, cross = signal.csd(measured, driven, **options)
-    controller = np.fft.fftshift(
-        -math.sqrt(config.count) * cross.sum(0) / signal.welch(measured, **options)[1].sum(0)
-    )
-    if length > 8 * _SMOOTHED_BINS:
-        # A passband mode is far narrower than a bin, and would magnify the scatter of just one.
-        smooth = [
-            signal.savgol_filter(part, _SMOOTHED_BINS, 2)
-            for part in (controller.real, controller.imag)
-        ]
-        is_far = abs(np.arange(length) - length // 2) > 3 * _SMOOTHED_BINS
-        controller = np.where(is_far, smooth[0] + 1j * smooth[1], controller)
+    controller = -math.sqrt(config.count) * _transfer(measured, driven, length)
+    bins_hz = np.fft.fftfreq(length, 1 / bench.rate_hz)
     frequency_hz, bins_hz = design.frequencies_hz(config), np.fft.fftshift(bins_hz)
     frequency_hz = frequency_hz[
         (frequency_hz > 2 * bench.rate_hz / length) & (frequency_hz < bins_hz[-1])
@@ -232,6 +215,31 @@ def _margins(bench: Bench) -> Iterator[Result]:
         "deg",
         True,
         note or f"at {abs(found.crossover_hz) / 1e3:.3g} kHz",
+    )
+
+
+def _transfer(inputs: NDArray, outputs: NDArray, length: int) -> NDArray:
+    """From the lowest frequency to the highest. What a compressing amplifier mirrors is set aside."""
+
+    def cross(first: NDArray, second: NDArray) -> NDArray:
+        spectra = signal.csd(
+            first, second, window="blackmanharris", nperseg=length, return_onesided=False
+        )[1]
+        return np.fft.fftshift(spectra.sum(0))
+
+    mirrored = inputs.conj()
+    shared = cross(inputs, mirrored) / cross(mirrored, mirrored)
+    found = (cross(inputs, outputs) - shared * cross(mirrored, outputs)) / (
+        cross(inputs, inputs) - shared * cross(mirrored, inputs)
+    )
+    if length < 8 * _SMOOTHED_BINS:
+        return found
+    # A passband mode is far narrower than a bin, and would magnify the scatter of just one.
+    real, imaginary = (
+        signal.savgol_filter(part, _SMOOTHED_BINS, 2) for part in (found.real, found.imag)
+    )
+    return np.where(
+        abs(np.arange(length) - length // 2) > 3 * _SMOOTHED_BINS, real + 1j * imaginary, found
     )
 
 

@@ -30,12 +30,14 @@ def main() -> None:
 
     import uvicorn
     from fastapi import FastAPI
-    from nicegui import ui
+    from nicegui import run, ui
 
     from llrf_ioc.web import metrics, views
     from llrf_ioc.web.guard import Guard
     from llrf_ioc.web.room import Room
 
+    # Nor is its pool of processes, whose semaphores a kill would leave behind.
+    run.setup = lambda: None
     plan = Plan.from_dict(order["plan"])
     room = Room(plan, order["prefix"])
 

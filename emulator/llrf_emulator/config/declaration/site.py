@@ -62,6 +62,8 @@ SETTINGS = (
             (0, 180)),
     Setting("check.warm_up_s", "The time that the controller gets before it is judged.", 0.2, "s",
             (0, 1e4)),
+    Setting("check.steady_s", "How long a CW station's rms errors are judged for.", 0.1, "s",
+            (1e-6, 100)),
     Setting("check.step_deg", "The size of the phase step that settling is judged on.", 0.05, "deg",
             (1e-6, 45)),
     Setting("check.settling_s", "The longest time to come within a fifth of that step.", 200e-6,

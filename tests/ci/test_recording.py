@@ -1,0 +1,175 @@
+import json
+import shutil
+import sys
+import textwrap
+
+import h5py
+import psutil
+import pytest
+
+from llrf_clients import EpicsClient, RunningService
+from llrf_emulator import Station
+from llrf_emulator.recording.replay import replay
+from support import LIGHT, ROOT, cli, needs_namespaces, refused, run, wait_until
+
+KEPT = ROOT / "tests/formats"
+
+
+@pytest.fixture
+def path(tmp_path, request):
+    request.node.add_marker(
+        pytest.mark.llrf(arguments=[f"--record={tmp_path / 'run.h5'}", "--record-every=7"]),
+        append=False,
+    )
+    return tmp_path / "run.h5"
+
+
+def stop(service):
+    service.process.terminate()
+    assert service.process.wait(30) == 0
+
+
+def writer_of(service):
+    return next(
+        child
+        for child in psutil.Process(service.process.pid).children()
+        if "writer" in child.cmdline()[-1]
+    )
+
+
+@pytest.mark.llrf(
+    "lcls2",
+    overrides=LIGHT | {"loop.watchdog_s": 3600, "fault.random_per_hour": 3600},
+    seed=9,
+    regulated=False,
+)
+def test_a_run_in_real_time_with_an_outside_controller_and_puts_replays_bit_for_bit(
+    path, llrf_service
+):
+    pvs = EpicsClient(llrf_service.prefix, 30)
+    with llrf_service.client.loop(rows=4, decimation=250, piezo=True) as loop:
+        for number in range(300):
+            error = 5.5 - loop.receive().vector_sum
+            loop.send(loop.present_drive + 5 * error, piezo=0.01 * number)
+            if number % 50 == 0:
+                pvs.put("CAV1:DETUNING", 226 + number / 100)
+                pvs.put("BEAM:TRIG", 1)
+    pvs.put("CTRL:PHASE", 10)
+    llrf_service.advance(0.1)
+    stop(llrf_service)
+
+    with h5py.File(path) as file:
+        end, samples = file["progress"][0], file["waveforms/sample"][()]
+        assert (
+            len(file["triggers"]) == 6 and len(file["inputs/drive"]) > 100 and not len(file["gaps"])
+        )
+        assert (
+            file["waveforms/probe"].attrs["unit"] == "√J"
+            and json.loads(file["station"][()])["controller.kp"] > 0
+        )
+    result = cli("replay", path)
+    assert (
+        result.returncode == 0
+        and f"Replayed {end} samples. The {-(-end // 7)} that" in result.stdout
+        and "bit for bit" in result.stdout
+    )
+
+    with h5py.File(path, "r+") as file:
+        file["waveforms/field"][5000] *= 1 + 1e-15
+    result = cli("replay", path)
+    assert result.returncode == 1 and f"differs is {samples[5000]}, in field" in result.stdout
+    with h5py.File(path, "r+") as file:
+        file.attrs["fingerprint"] = json.dumps({"cpu": "another"})
+    result = cli("replay", path)
+    assert result.returncode == 0 and "another build or processor" in result.stdout
+
+
+@pytest.mark.llrf("xfel", clock="free", regulated=False)
+def test_a_stalled_writer_holds_nothing_up_and_its_gap_ends_the_replay(path, llrf_service):
+    llrf_service.advance(0.5)
+    writer = writer_of(llrf_service)
+    writer.suspend()
+    with llrf_service.client.samples(10_000):
+        llrf_service.advance(7)
+    writer.resume()
+
+    def has_gap():
+        try:
+            with h5py.File(path, locking=False) as file:
+                return len(file["gaps"]) > 0
+        except (OSError, KeyError):
+            return False
+
+    wait_until(has_gap)
+    stop(llrf_service)
+    found = replay(path)
+    with h5py.File(path) as file:
+        assert (
+            found.end_sample == file["gaps"][0, 0] < file["gaps"][0, 1] <= found.recorded_end_sample
+        )
+    assert found.first_difference is None and found.compared_samples > 0
+
+
+@pytest.mark.llrf("lcls2", overrides=LIGHT)
+def test_a_recording_is_readable_after_a_kill(path, llrf_service):
+    wait_until(lambda: path.stat().st_size > 2e6)
+    writer_of(llrf_service).kill()
+    wait_until(lambda: "The station runs on" in llrf_service.client.get("last_error"))
+    found = replay(path)
+    assert found.first_difference is None and found.compared_samples > 10_000
+
+
+@needs_namespaces
+def test_a_full_disk_ends_the_recording_and_nothing_else(tmp_path):
+    code = f"""
+        from llrf_clients import RunningService
+        from llrf_emulator.recording.replay import replay
+        flags = ["--record={tmp_path}/run.h5", "--record-every=10"]
+        with RunningService("cesr", overrides={{"sample_rate_hz": 1e6}}, arguments=flags) as service:
+            while "The station runs on" not in service.log:
+                service.advance(0.2)
+            assert "is full" in service.log and service.client.get("is_regulated")
+        found = replay("{tmp_path}/run.h5")
+        print(found.first_difference, found.compared_samples > 10_000)
+    """
+    script = 'mount -t tmpfs -o size=8m none "$1" && shift && exec "$@"'
+    result = run(
+        [
+            "unshare",
+            "-rm",
+            "sh",
+            "-c",
+            script,
+            "sh",
+            tmp_path,
+            sys.executable,
+            "-c",
+            textwrap.dedent(code),
+        ]
+    )
+    assert result.stdout.split() == ["None", "True"], result.stderr
+
+
+def test_a_recording_is_never_overwritten_and_a_later_format_is_refused(tmp_path):
+    path = shutil.copy(KEPT / "recording-1.h5", tmp_path)
+    assert "exists" in refused("serve", "--record", path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format"] = 2
+    assert "format = 2" in refused("replay", path)
+
+
+def test_files_of_format_1_still_open_whole():
+    found = replay(KEPT / "recording-1.h5")
+    assert found.first_difference is None and found.compared_samples > 100
+    station = Station.from_file(KEPT / "station-1.toml")
+    assert station.get("cavity.q_loaded") == pytest.approx(3e6) and station.get(
+        "cavity.detuning_hz"
+    ) == [200, 150]
+    station.advance(0.5)
+    block = station.run(0.002)
+    assert block.vector_sum[block.flat_top].mean() == pytest.approx(20 / 2.909, rel=1e-3)
+    with RunningService(KEPT / "drill-1.toml", command="drill", clock="lockstep") as service:
+        assert [goal["text"] for goal in service.client.status().drill["goals"]] == [
+            "Give the detuning",
+            "Name the fault",
+        ]

@@ -1,0 +1,122 @@
+"""Interlocks over Channel Access, generated screens, and pvAccess."""
+
+import queue
+import sys
+import time
+from xml.etree import ElementTree
+
+import epics
+import numpy as np
+import pytest
+from p4p.client.thread import Context, RemoteError
+
+from llrf_clients import EpicsClient
+from llrf_emulator import InputError
+from support import cli, refused, run
+
+pytestmark = pytest.mark.llrf(
+    "lcls2", overrides={"start": "operating", "name": "A & <B> $(C)"}, clock="lockstep"
+)
+
+
+def test_a_quench_trips_latches_and_leaves_a_post_mortem(llrf_service, llrf_station):
+    pvs = EpicsClient(llrf_service.prefix, 30)
+    llrf_service.advance(0.01)
+    pvs.put("CAV1:FAULT:QUENCH", 1)
+    llrf_service.advance(0.05)
+    assert (pvs.get("ILK:TRIPPED"), pvs.get("ILK:FIRST")) == (1, "Quench CAV1") and pvs.get(
+        "CAV1:FWD:POWER"
+    ) < 1e-6
+    with pytest.raises(InputError, match="still there"):
+        pvs.put("ILK:RESET", 1)
+    llrf_service.advance(1)
+    assert pvs.get("ILK:TRIPPED") == 1
+    pvs.put("ILK:RESET", 1)
+    llrf_service.advance(0.4)
+    assert (pvs.get("ILK:TRIPPED"), pvs.get("ILK:FIRST"), pvs.get("CTRL:LOCKED")) == (0, "", 1)
+
+    record = llrf_service.client.post_mortem()
+    llrf_station.set("fault.quench", True, at_sample=100_000)
+    block = llrf_station.run(0.02)
+    assert (
+        record.trip_sample
+        == pvs.get("ILK:SAMPLE")
+        == np.argmin(block.rf_permit)
+        == record.first_sample + 40_000
+    )
+    assert np.array_equal(record.reverse, block.reverse[:, record.first_sample :][:, :80_000])
+
+
+def test_every_pv_in_the_phoebus_screens_exists(llrf_service, tmp_path):
+    assert cli("displays", tmp_path).returncode == 0
+    roots = [ElementTree.parse(path).getroot() for path in tmp_path.glob("*.bob")]
+    names = {
+        node.text.removeprefix("ca://")
+        for root in roots
+        for tag in ("pv_name", "x_pv", "y_pv")
+        for node in root.iter(tag)
+    } - {"$(pv_name)"}
+    pvs = [epics.PV(name, auto_monitor=False) for name in names]
+    assert len(roots) == 3 and len(pvs) > 150 and all(pv.wait_for_connection(30) for pv in pvs)
+    assert r"A & <B> \$(C)" in roots[0].findtext("name")
+    assert "--force" in refused("displays", tmp_path)
+
+
+PYDM = """
+import sys, time
+from pydm import PyDMApplication
+from pydm.display import load_file
+from pydm import data_plugins
+from pydm.utilities import establish_widget_connections
+app = PyDMApplication(use_main_window=False)
+screens = [load_file(path, target=None) for path in sys.argv[1:]]
+for screen in screens:
+    establish_widget_connections(screen)
+    screen.show()
+connections = data_plugins.plugin_for_address("ca://x").connections
+deadline = time.time() + 60
+while time.time() < deadline and not (connections and all(each.connected for each in connections.values())):
+    app.processEvents()
+print(len(connections), sum(each.connected for each in connections.values()), flush=True)
+import os; os._exit(0)
+"""
+
+
+def test_pydm_opens_the_screens_and_every_channel_connects(llrf_service, tmp_path):
+    llrf_service.advance(0.03)
+    cli("displays", tmp_path)
+    screens = list(tmp_path.glob("*.ui"))
+    result = run([sys.executable, "-c", PYDM, *screens], {"QT_QPA_PLATFORM": "offscreen"})
+    assert result.stdout, result.stderr
+    channels, connected = map(int, result.stdout.split()[-2:])
+    assert channels == connected > 150
+
+
+@pytest.mark.llrf(arguments=["--pva"])
+def test_a_p4p_client_gets_puts_and_monitors(llrf_service):
+    prefix, counts = llrf_service.prefix, queue.Queue()
+    addresses = {
+        "EPICS_PVA_ADDR_LIST": f"127.0.0.1:{llrf_service.facts['pva_search_port']}",
+        "EPICS_PVA_AUTO_ADDR_LIST": "NO",
+    }
+    llrf_service.advance(0.03)
+    with Context("pva", conf=addresses, useenv=False) as context:
+        voltage = context.get(prefix + "CAV1:VOLTAGE", timeout=30)
+        assert (
+            voltage == pytest.approx(15.95, rel=1e-4)
+            and abs(voltage.timestamp - time.time()) < 3600
+        )
+        assert (voltage.raw.display.units, voltage.raw.display.precision) == ("MV", 4)
+        assert len(context.get(prefix + "CAV1:PROBE:AMP_WF", timeout=30)) == 1000
+        context.put([prefix + "CTRL:PHASE", prefix + "CTRL:MODE"], [3.0, "SELA"], timeout=30)
+        assert [llrf_service.client.get(f"controller.{key}") for key in ("phase_deg", "mode")] == [
+            3,
+            "SELA",
+        ]
+        with pytest.raises(RemoteError, match="must be from -360 to 360"):
+            context.put(prefix + "CTRL:PHASE", 1e3, timeout=30)
+        with context.monitor(prefix + "BEAM:TRIG_COUNT", counts.put):
+            assert counts.get(timeout=30) == 0
+            context.put(prefix + "BEAM:TRIG", 1, timeout=30)
+            llrf_service.advance(0.001)
+            assert counts.get(timeout=30) == 1
