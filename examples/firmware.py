@@ -45,7 +45,8 @@ def under_icarus(build, phase_deg=0, overrides=None):
         log_file=build / "icarus.log",
     )
     (folder / "errors.json").unlink(missing_ok=True)
-    # The simulator gets this path. Under pytest the runner exits on a failure, which is ours to judge.
+    # The simulator gets this path. Under pytest the runner exits on a failure, which is ours to
+    # judge.
     sys.path.insert(0, str(HDL))
     case = {"LLRF_CASE": json.dumps({"phase_deg": phase_deg, "overrides": overrides})}
     try:

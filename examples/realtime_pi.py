@@ -1,6 +1,7 @@
 """A PI loop against the wall clock, over ZMQ. Run it beside
 
-    llrf-emu serve lcls2 --set start=operating --set controller.amplitude_mv=5 --set cavity.detuning_hz=22
+    llrf-emu serve lcls2 --set start=operating \\
+        --set controller.amplitude_mv=5 --set cavity.detuning_hz=22
 
 Three milliseconds of delay allow a crossover of some 30 Hz. At 16 MV that cannot hold lcls2 against
 its own Lorentz force, which is why real stations use an FPGA. At 5 MV it can.

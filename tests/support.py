@@ -1,6 +1,7 @@
 """What several test files need."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -47,7 +48,7 @@ def in_pieces(advance, samples, seed=0, longest=300):
     rng, cuts = np.random.default_rng(seed), [0]
     while cuts[-1] < samples:
         cuts.append(min(samples, cuts[-1] + int(rng.integers(1, rng.choice([4, 20, longest])))))
-    return joined([advance(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False)])
+    return joined([advance(start, stop) for start, stop in itertools.pairwise(cuts)])
 
 
 def wait_until(condition, timeout_s=60):

@@ -55,7 +55,10 @@ class Client:
         return self._sample("reset")
 
     def advance(self, seconds: float) -> int:
-        """Return once so much simulated time has passed. In lockstep, this is what makes it pass."""
+        """Return once so much simulated time has passed.
+
+        In lockstep, this is what makes it pass.
+        """
         return self._sample("advance", seconds=seconds)
 
     def answer(self, text: str) -> None:
@@ -146,7 +149,10 @@ class Subscription(Generic[Message]):
         self._socket, self._reader, self._control = socket, common.Reader(topic), control
 
     def receive(self, timeout_s: float | None = None) -> Message:
-        """Raises `TimeoutError` after `timeout_s`. Without one, it waits while the service lives."""
+        """Raises `TimeoutError` after `timeout_s`.
+
+        Without one, it waits while the service lives.
+        """
         while not link.wait_for(
             self._socket, self._control.timeout_s if timeout_s is None else timeout_s
         ):

@@ -36,11 +36,13 @@ class Driver:
         for pin in described["adc"] + described["dac"]:
             if (found := handle(pin["name"])) is None:
                 raise InputError(
-                    f"The design has no pin {pin['name']}. Set `name` in the station file, or pass pins=."
+                    f"The design has no pin {pin['name']}. Set `name` in the station file, or "
+                    "pass pins=."
                 )
             if len(found) != pin["bits"]:
                 raise InputError(
-                    f"The pin {pin['name']} has {len(found)} bits, and the station file says {pin['bits']}."
+                    f"The pin {pin['name']} has {len(found)} bits, and the station file says "
+                    f"{pin['bits']}."
                 )
         self._adcs = [(handle(pin["name"]), (1 << pin["bits"]) - 1) for pin in described["adc"]]
         self._dacs = {pin["name"]: handle(pin["name"]) for pin in described["dac"]}

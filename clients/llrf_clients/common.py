@@ -18,7 +18,7 @@ from llrf_emulator.wire.status import Status
 
 ADDRESS_VARIABLE = "LLRF_ZMQ"
 # Enough for a second of the full-rate stream, while the program is busy elsewhere.
-SUBSCRIBER_OPTIONS = {zmq.RCVHWM: 100}
+SUBSCRIBER_OPTIONS: dict[Any, int] = {zmq.RCVHWM: 100}
 
 
 def default_address() -> str:
@@ -48,7 +48,7 @@ class PostMortem(Flagged):
             values[name] for name in ("first_sample", "trip_sample", "trip_count", "first_fault")
         )
         signals = (arrays[name] for name in ("probe", "forward", "reverse", "flags"))
-        return cls(*facts, *signals)  # type: ignore[call-arg]
+        return cls(*facts, *signals)
 
 
 class Reader:
@@ -95,5 +95,8 @@ def value_of(reply: dict[str, Any]) -> Any:
 
 
 def mark() -> str:
-    """A topic of one's own. Once the service has seen it, it has seen those subscribed before it."""
+    """A topic of one's own.
+
+    Once the service has seen it, it has seen those subscribed before it.
+    """
     return f"mark/{secrets.token_hex(8)}"

@@ -29,7 +29,10 @@ class EpicsClient:
         return value
 
     def put(self, name: str, value: Any) -> None:
-        """Returns once the engine has applied it. Raises `InputError` with the reason if it refuses."""
+        """Returns once the engine has applied it.
+
+        Raises `InputError` with the reason if it refuses.
+        """
         pv, refusals = self._pv(name), self.get("ERROR_COUNT")
         if not pv.write_access:
             raise InputError(f"{pv.pvname} is read-only.")
@@ -73,6 +76,7 @@ class EpicsClient:
         if not self._pvs[name].wait_for_connection(self._timeout_s):
             addresses = os.environ.get("EPICS_CA_ADDR_LIST", "")
             raise LlrfError(
-                f"{self.prefix}{name} does not connect. Check the name, and EPICS_CA_ADDR_LIST={addresses}."
+                f"{self.prefix}{name} does not connect. Check the name, and "
+                f"EPICS_CA_ADDR_LIST={addresses}."
             )
         return self._pvs[name]

@@ -1,7 +1,7 @@
 """Several stations on a common trigger and beam permit.
 
 Each station starts on a whole second of the wall clock, so pulses at whole rates coincide, on other
-hosts too as far as their clocks agree. Each host watches every station, and sets the permit of its own.
+hosts too as far as their clocks agree. Each host watches all stations, and sets its own permits.
 """
 
 import asyncio
@@ -144,7 +144,8 @@ class Linac:
             raise InputError(f"{path} puts no station on {host}. Give --host one of its addresses.")
         if takes_any_ports and len(self._own) < len(self._members):
             raise InputError(
-                "--ports auto needs every station on this host, since the others must know the ports."
+                "--ports auto needs every station on this host, since the others must know "
+                "the ports."
             )
         self._services: dict[str, RunningService] = {}
         self._is_well = dict.fromkeys((member.prefix for member in self._members), False)

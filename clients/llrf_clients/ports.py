@@ -101,7 +101,10 @@ class UdpPort:
 
 
 class _SharedMemoryPort:
-    """Python has no memory barriers, so this relies on x86's order of stores. The C client has them."""
+    """Python has no memory barriers, so this relies on x86's order of stores.
+
+    The C client has them.
+    """
 
     def __init__(self, address: str, ping: Callable[[], Any]) -> None:
         self._socket, self._ping = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET), ping
@@ -112,7 +115,8 @@ class _SharedMemoryPort:
         except OSError:
             self._socket.close()
             raise LlrfError(
-                "Shared memory needs Linux, and the service on this host and in this network namespace."
+                "Shared memory needs Linux, and the service on this host and in this network "
+                "namespace."
             ) from None
 
     def exchange(self, request: bytes) -> bytes:

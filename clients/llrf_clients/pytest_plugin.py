@@ -15,9 +15,17 @@ if TYPE_CHECKING:
     from llrf_emulator import Station
 
 _DEFAULTS: dict[str, Any] = {
-    "station": "xfel", "overrides": None, "ideal": False, "seed": 0,
-    "clock": "realtime", "speed": None, "web": False, "arguments": (), "regulated": None, "command": "serve",
-}  # fmt: skip
+    "station": "xfel",
+    "overrides": None,
+    "ideal": False,
+    "seed": 0,
+    "clock": "realtime",
+    "speed": None,
+    "web": False,
+    "arguments": (),
+    "regulated": None,
+    "command": "serve",
+}
 _CA_PORT = pytest.StashKey[int]()
 _ADDRESSES = pytest.StashKey[str]()  # that libca's context was made with
 _SERVICE = pytest.StashKey["RunningService"]()
@@ -108,9 +116,8 @@ def _start(options: dict[str, Any], last_ca_port: int) -> "RunningService":
     options = options | {"prefix": f"T{secrets.token_hex(4).upper()}:"}
     if last_ca_port:
         try:
-            return RunningService(
-                **options | {"arguments": [f"--ca-port={last_ca_port}", *options["arguments"]]}
-            )
+            flags: Any = [f"--ca-port={last_ca_port}", *options["arguments"]]
+            return RunningService(**options | {"arguments": flags})
         except InputError:
             raise
         except LlrfError:

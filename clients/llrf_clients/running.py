@@ -142,7 +142,8 @@ class RunningService:
             if status.readings["time_s"] > deadline_s or status.readings["is_tripped"]:
                 cause = status.readings.get("first_fault") or "none"
                 raise LlrfError(
-                    f"The field is not regulated after {status.readings['time_s']:.2f} s (trip: {cause})."
+                    f"The field is not regulated after {status.readings['time_s']:.2f} s (trip: "
+                    f"{cause})."
                 )
             self.advance(0.05)
         self.advance(0)

@@ -36,5 +36,5 @@ def port_error(use: str, host: str, port: int, number: int | None) -> LlrfError:
 
 def missing_extra(package: str, extra: str) -> InputError:
     return InputError(
-        f'This needs {package}. Install it with: pip install "llrf-emulator[{extra}]"'
+        f'This needs {package}. In the emulator\'s checkout, run: pip install ".[{extra}]"'
     )

@@ -63,6 +63,7 @@ class LoopState:
         self.terms = Terms.unpack(reply)
         self._samples_dtype, self._drive_dtype = self.terms.samples_dtype, self.terms.drive_dtype
         self._uses_words = bool(self.terms.options & Option.WORDS)
+        self._has_piezo = bool(self.terms.options & Option.PIEZO)
         self._sequence = 0
         self._stamp = self.terms.first_sample + self.terms.delay_samples
         self._answer: bytes | None = self._frame(0, b"", 0, 0)
@@ -118,7 +119,7 @@ class LoopState:
         values = np.asarray(drive, "<c16")
         if values.ndim != 1:
             values = np.broadcast_to(values, self.terms.rows)
-        if len(self._drive_dtype) == 1:
+        if not self._has_piezo:
             if piezo is not None:
                 raise ValueError("attach with piezo=True to send a piezo voltage")
             return values

@@ -85,7 +85,8 @@ def _compiled(function: Callable[..., Any], terms: Terms) -> Any:
         compiled = numba.cfunc(types.int32(types.int64, types.int64, types.int64))(shim)
     except numba.core.errors.NumbaError as error:
         raise InputError(
-            f"numba cannot compile the plugin as control(first_sample, samples, drive, memory): {error}"
+            "numba cannot compile the plugin as control(first_sample, samples, drive, "
+            f"memory): {error}"
         ) from None
     pointer = compiled.ctypes
     pointer.keeps_alive = compiled

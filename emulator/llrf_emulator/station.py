@@ -118,7 +118,7 @@ class Station:
         return frontend.pins(self._config)
 
     def recent(self, seconds: float) -> Block:
-        """The last samples of a `loop` or a plugin, with the truth that the controller never saw."""
+        """The last samples of a `loop` or a plugin, with the truth beside the measurements."""
         return self._in_process().recent(self._samples(seconds))
 
     def plug_in(self, plugin: str | PathLike[str] | Callable[..., Any]) -> None:

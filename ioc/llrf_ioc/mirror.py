@@ -64,7 +64,7 @@ class Mirror:
         return value, INVALID if self.is_stale else severity
 
     async def write(self, key: str, value: Any, refusal: str = "") -> None:
-        """Returns once the engine has applied it and the status shows it, in the order of the calls."""
+        """Returns once the status shows it applied, in the order of the calls."""
         async with self._writing:
             if self.is_stale:
                 raise LlrfError("The engine does not answer.")

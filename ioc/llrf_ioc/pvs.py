@@ -112,7 +112,7 @@ class Pv:
         if self.kind == "waveform":
             return self._waveform(status)
         if source in _DRILL_INPUTS:
-            return source.default, 0  # type: ignore[union-attr]
+            return source.default, 0
         value = (status.settings if self.is_writable else status.readings).get(source.key)
         value = value[self.cavity] if isinstance(value, list) else value
         if value is None:

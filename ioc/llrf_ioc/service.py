@@ -79,7 +79,8 @@ class Service:
             await self._start_page(page_socket)
         if address := await other:
             self._warn(
-                f"{offer.prefix} is already served at {address}. Clients may reach either. Choose another --prefix."
+                f"{offer.prefix} is already served at {address}. Clients may reach either. Choose "
+                "another --prefix."
             )
         from llrf_ioc.ca.server import CaServer
 
@@ -210,7 +211,8 @@ class Service:
                 / (self._plan.speed or 1)
             )
             self._warn(
-                f"This machine runs the station at {readings['ratio']:.3g} of real time. No sample is left "
+                f"This machine runs the station at {readings['ratio']:.3g} of real time. No "
+                "sample is left "
                 f"out, but time runs slow. It could hold about sample_rate_hz = {rate_hz:.2g}."
             )
 

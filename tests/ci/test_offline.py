@@ -15,9 +15,15 @@ from llrf_emulator import Station
 from support import LLRF_EMU, cli, is_gone, read_ready_file, refused, started, wait_until
 
 SWEEP = [
-    "sweep", "cesr", "--set=start=operating", "--set=check.warm_up_s=0.3", "--run=simulate", "--seconds=0.002",
-    "--vary=controller.kp=20:320:3:log", "--vary=loop.delay_s=0.5e-6,1e-6,2e-6,4e-6",
-]  # fmt: skip
+    "sweep",
+    "cesr",
+    "--set=start=operating",
+    "--set=check.warm_up_s=0.3",
+    "--run=simulate",
+    "--seconds=0.002",
+    "--vary=controller.kp=20:320:3:log",
+    "--vary=loop.delay_s=0.5e-6,1e-6,2e-6,4e-6",
+]
 
 
 def test_simulate_writes_the_stations_own_samples(tmp_path):
@@ -86,19 +92,21 @@ def test_a_sweep_resumes_after_a_kill(local_table, tmp_path):
 
 @pytest.mark.xdist_group("sweep")
 def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(local_table, tmp_path):
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-    ) as cluster:
-        with started(
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        started(
             [*LLRF_EMU, *SWEEP, "-o", tmp_path, "--scheduler", cluster.scheduler_address]
-        ) as process:
-            wait_until(lambda: points_done(tmp_path) >= 1)
-            psutil.Process(next(iter(cluster.workers.values())).pid).kill()
-            assert points_done(tmp_path) < 12 and process.wait(200) == 0
+        ) as process,
+    ):
+        wait_until(lambda: points_done(tmp_path) >= 1)
+        psutil.Process(next(iter(cluster.workers.values())).pid).kill()
+        assert points_done(tmp_path) < 12 and process.wait(200) == 0
     assert (tmp_path / "results.csv").read_text() == local_table
 
 
@@ -124,7 +132,8 @@ def test_random_checks_repeat_and_text_never_becomes_a_formula(tmp_path):
 
 def test_a_trip_in_one_station_of_a_linac_takes_the_beam_from_all(tmp_path):
     stations = "".join(
-        f'[[stations]]\nprefix = "L{n}:"\nstation = "{name}"\nsettings = {{ beam.current_ma = 4 }}\n'
+        f'[[stations]]\nprefix = "L{n}:"\nstation = "{name}"\nsettings = '
+        f"{{ beam.current_ma = 4 }}\n"
         for n, name in enumerate(["xfel", "ess-dtl"])
     )
     (linac := tmp_path / "linac.toml").write_text(f"format = 1\n{stations}")

@@ -49,7 +49,8 @@ def test_it_works_in_an_empty_folder(tmp_path, flags):
 def test_a_failed_test_leaves_the_log_and_the_waveforms(tmp_path):
     result = pytest_in(
         tmp_path,
-        "def test_it(llrf_service):\n    llrf_service.client.set('rf.enable', True)\n    assert False",
+        "def test_it(llrf_service):\n    llrf_service.client.set('rf.enable', True)\n    "
+        "assert False",
     )
     (folder,) = (tmp_path / "llrf-failures").iterdir()
     assert (
@@ -61,5 +62,6 @@ def test_a_failed_test_leaves_the_log_and_the_waveforms(tmp_path):
 
 
 def test_it_is_free_to_import():
-    code = "import sys, llrf_clients.pytest_plugin; print({'numpy', 'zmq', 'epics', 'numba'} & set(sys.modules))"
+    code = "import sys, llrf_clients.pytest_plugin\n"
+    code += "print({'numpy', 'zmq', 'epics', 'numba'} & set(sys.modules))"
     assert run([sys.executable, "-c", code]).stdout.strip() == "set()"

@@ -125,7 +125,7 @@ def test_a_full_disk_ends_the_recording_and_nothing_else(tmp_path):
         from llrf_clients import RunningService
         from llrf_emulator.recording.replay import replay
         flags = ["--record={tmp_path}/run.h5", "--record-every=10"]
-        with RunningService("cesr", overrides={{"sample_rate_hz": 1e6}}, arguments=flags) as service:
+        with RunningService("cesr", arguments=[*flags, "--set=sample_rate_hz=1e6"]) as service:
             while "The station runs on" not in service.log:
                 service.advance(0.2)
             assert "is full" in service.log and service.client.get("is_regulated")

@@ -37,6 +37,7 @@ class Trainee(EpicsClient):
 
 
 def bring_up(t):
+    t.wait(0.1)
     t.set(0.7, ILK__RESET=1, CTRL__SOURCE="PV", DRIVE__AMP=10, RF__ENABLE=1)
     t.set(0.7, CTRL__OUT_GAIN=20 * math.log10(10 / t.get("CAV1:FWD:AMP")), CTRL__SOURCE="Internal")
     t.tune(1.4, wait_s=0.7)
@@ -163,10 +164,10 @@ def test_hidden_values_and_the_truth_are_out_of_reach_until_the_debrief(llrf_ser
     with pytest.raises(InputError, match="unexpected keyword"):
         client._link.ask("status", is_instructor=True)
     with client.statuses() as statuses:
-        shown = repr((vars(statuses.receive(30)), client.describe()))
-    assert "true." not in shown.split("'settings': [")[0] and not any(
-        f"{value:.4f}"[:-1] in shown for value in secrets
-    )
+        status = statuses.receive(30)
+    assert not any(key.startswith("true.") for key in (*status.readings, *status.waveforms))
+    shown = repr((vars(status), client.describe()))
+    assert not any(f"{value:.5f}"[:-1] in shown for value in secrets)
     trainee.put("DRILL:FINISH", 1)
     assert trainee.get("CAV1:DETUNING") == secrets[1] and trainee.get("DRILL:STATE") == "failed"
 
@@ -200,7 +201,8 @@ def test_the_seed_decides_what_is_wrong():
         ('[[goals]]\ntext = "x"', "needs just one of"),
         ('[[goals]]\ntext = "x"\nanswer_is = "voltage"', "Did you mean voltage_mv"),
         (
-            '[[goals]]\ntext = "x"\nanswer_is = "voltage_mv"\n[[hidden]]\nkey = "sample_rate_hz"\nlow = 1\nhigh = 2',
+            '[[goals]]\ntext = "x"\nanswer_is = "voltage_mv"\n[[hidden]]\nkey = '
+            '"sample_rate_hz"\nlow = 1\nhigh = 2',
             "cannot change",
         ),
     ],

@@ -48,8 +48,8 @@ def enter(page, name, text):
 
 
 def trace(page, title, index=1):
-    script = "([title, index]) => getElement(document.querySelector(`[data-chart='${title}']`)).chart?.data[index]"
-    return page.evaluate(script, [title, index]) or []
+    plot = page.locator(f'[data-chart="{title}"]')
+    return plot.evaluate("(plot, index) => getElement(plot).chart?.data[index]", index) or []
 
 
 def test_an_operator_sets_trips_reads_the_post_mortem_and_resets(page, browser, llrf_service):
@@ -58,7 +58,8 @@ def test_an_operator_sets_trips_reads_the_post_mortem_and_resets(page, browser, 
     visit(page, llrf_service.web)
     expect(page.locator(".name")).to_have_text("Emulator: <b>[x]</b>")
     assert page.evaluate(
-        "(v => v.scrollHeight <= v.clientHeight && v.scrollWidth <= v.clientWidth)(document.querySelector('.view'))"
+        "(v => v.scrollHeight <= v.clientHeight && v.scrollWidth <= "
+        "v.clientWidth)(document.querySelector('.view'))"
     )
 
     enter(page, "CTRL:PHASE", "25")

@@ -75,9 +75,9 @@ for screen in screens:
     screen.show()
 connections = data_plugins.plugin_for_address("ca://x").connections
 deadline = time.time() + 60
-while time.time() < deadline and not (connections and all(each.connected for each in connections.values())):
+while time.time() < deadline and not all(each.pv.connected for each in connections.values()):
     app.processEvents()
-print(len(connections), sum(each.connected for each in connections.values()), flush=True)
+print(len(connections), sum(each.pv.connected for each in connections.values()), flush=True)
 import os; os._exit(0)
 """
 

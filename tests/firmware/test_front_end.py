@@ -11,7 +11,10 @@ ADC = {"signal": "forward", "bits": 32, "full_scale": 1024}
 
 
 def words_through(adcs, dacs, answer, blocks=40, overrides=None):
-    """`answer(clocks)` gives the DAC's words. Returns the ADC's words, the flags, and the station."""
+    """`answer(clocks)` gives the DAC's words.
+
+    Returns the ADC's words, the flags, and the station.
+    """
     station = cw(
         {"frontend.adc": adcs, "frontend.dac": dacs, "loop.delay_s": 1e-6} | (overrides or {})
     )

@@ -39,7 +39,8 @@ def test_the_eight_ninths_mode_needs_the_right_delay_or_a_notch(delay, notch, is
 
 
 QUIET = {f"measurement.{name}_noise_dbc_hz": -300 for name in ("probe", "forward", "reverse")} | {
-    "measurement.adc_bits": 0, "interlocks.forward_kw": 0, "interlocks.quench": False, "start": "operating",
+    "measurement.adc_bits": 0, "interlocks.forward_kw": 0, "interlocks.quench": False,
+    "start": "operating",
 }  # fmt: skip
 
 
@@ -223,6 +224,13 @@ def test_the_source_is_handed_over_and_back_without_a_bump(preset):
     for source in ("PV", "Internal"):
         station.set("controller.source", source)
         assert abs(station.run(1e-4).field / setpoint - 1).max() < 5e-3
+
+
+def test_a_loop_that_is_opened_leaves_the_feed_forward_alone():
+    station = ideal("cesr", {"loop.delay_s": 1e-6, "amplifier.gain_db": -1})
+    station.advance(0.02)
+    station.set("controller.feedback", False)
+    assert station.run(1e-3).forward == pytest.approx(487.382e3**0.5 * 10**-0.05, rel=1e-5)
 
 
 def test_a_loop_that_runs_away_never_overflows():

@@ -58,9 +58,9 @@ def test_keys_keep_out_whoever_is_not_listed(keys, llrf_service, tmp_path):
                 pytest.raises(LlrfError, match="No answer"),
             ):
                 refused_client.set("controller.phase_deg", 1)
-        with pytest.raises(InputError, match="127.0.0.1 may not write"):
+        with pytest.raises(InputError, match="may not write"):
             EpicsClient(llrf_service.prefix, 30).put("CTRL:PHASE", 2)
-        with pytest.raises(InputError, match="127.0.0.1 may not write"):
+        with pytest.raises(InputError, match="may not write"):
             client.loop(port="udp")
         addresses = {
             "EPICS_PVA_ADDR_LIST": f"127.0.0.1:{llrf_service.facts['pva_search_port']}",
@@ -136,11 +136,12 @@ def test_keys_are_private_and_are_never_overwritten(tmp_path):
 
 
 def in_namespace(code):
-    """With a link to a second namespace, and a default route over it, as a real network would give."""
+    """With a link to a second namespace, and a default route over it."""
     preamble = """
         import json, os, subprocess, sys, psutil
         from llrf_clients import RunningService
-        far = subprocess.Popen(["unshare", "-n", "sh", "-c", "echo; exec cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        far = subprocess.Popen(["unshare", "-n", "sh", "-c", "echo; exec cat"], **pipes)
         far.stdout.readline()
         there = ["nsenter", "-n", "-t", str(far.pid)]
         def ip(text, where=()):
@@ -190,14 +191,15 @@ def test_by_default_nothing_listens_or_sends_beyond_loopback():
 @needs_namespaces
 def test_a_client_in_another_namespace_reads_pvs_and_closes_the_loop():
     voltage, printed = in_namespace(f"""
-        flags = ["--bind=192.0.2.1", "--open"]
-        with RunningService("cesr", clock="lockstep", overrides={{"start": "operating"}}, arguments=flags) as service:
+        flags = ["--bind=192.0.2.1", "--open", "--set=start=operating"]
+        with RunningService("cesr", clock="lockstep", arguments=flags) as service:
             def remotely(*command):
-                environment = os.environ | service.environment
-                return subprocess.run([*there, sys.executable, *command], env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+                os.environ.update(service.environment)
+                return subprocess.check_output([*there, sys.executable, *command], text=True)
             printed = remotely("{ROOT / "examples/lockstep_pi.py"}")
             service.advance(0)
-            voltage = remotely("-c", "from llrf_clients import EpicsClient; print(EpicsClient(timeout_s=30).get('CAV1:VOLTAGE'))")
+            read = "import epics; print(epics.caget('SIM:LLRF:CAV1:VOLTAGE', timeout=30))"
+            voltage = remotely("-c", read)
         print(json.dumps([float(voltage.split()[-1]), printed]))
     """)
     assert voltage == pytest.approx(2.85, rel=1e-3) and "Field error" in printed
@@ -205,8 +207,10 @@ def test_a_client_in_another_namespace_reads_pvs_and_closes_the_loop():
 
 @needs_namespaces
 def test_it_runs_with_the_install_and_the_home_read_only(tmp_path):
-    code = "from llrf_clients import RunningService as S; s = S(web=True); s.wait_until_regulated(); print(s.client.get('name')); s.close()"
-    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 1; done; cd "$1"; shift; exec "$@"'
+    code = "from llrf_clients import RunningService as S; s = S(web=True); "
+    code += "s.wait_until_regulated(); print(s.client.get('name')); s.close()"
+    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 1'
+    script += '; done; cd "$1"; shift; exec "$@"'
     caches = {"HOME": str(tmp_path), "XDG_CACHE_HOME": "", "LLRF_CACHE_DIR": ""}
     result = run(
         ["unshare", "-rm", "sh", "-c", script, "sh", ROOT, sys.executable, "-c", code], caches

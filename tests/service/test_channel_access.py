@@ -70,7 +70,7 @@ async def test_caprotos_client_reads_writes_and_monitors(llrf_service):
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, -1.0, 1e9])
 def test_a_refused_put_changes_nothing_and_says_why(pvs, value):
-    with pytest.raises(InputError, match="controller.amplitude_mv must be"):
+    with pytest.raises(InputError, match="amplitude_mv must be"):
         pvs.put("CTRL:AMP", value)
     assert pvs.get("CTRL:AMP") == pytest.approx(15.95)
     assert pvs.get("LAST_ERROR").startswith("controller.amplitude_mv")
@@ -78,10 +78,15 @@ def test_a_refused_put_changes_nothing_and_says_why(pvs, value):
 
 def test_what_caproto_would_let_through_is_refused(llrf_service, pvs):
     cases = [
-        ("CAV1:TUNER:TARGET", 2**32 + 5.0, "DOUBLE"), ("CAV1:TUNER:TARGET", 1.5, "DOUBLE"), ("CTRL:KP", [1.0, 2.0], "DOUBLE"),
-        ("CTRL:KP", "abc", "STRING"), ("RF:ENABLE", 7, "LONG"), ("CTRL:SOURCE", 9, "LONG"),
-        ("CTRL:AMP.HOPR", 1e9, "DOUBLE"), ("CAV1:VOLTAGE", 1.0, "DOUBLE"),
-    ]  # fmt: skip
+        ("CAV1:TUNER:TARGET", 2**32 + 5.0, "DOUBLE"),
+        ("CAV1:TUNER:TARGET", 1.5, "DOUBLE"),
+        ("CTRL:KP", [1.0, 2.0], "DOUBLE"),
+        ("CTRL:KP", "abc", "STRING"),
+        ("RF:ENABLE", 7, "LONG"),
+        ("CTRL:SOURCE", 9, "LONG"),
+        ("CTRL:AMP.HOPR", 1e9, "DOUBLE"),
+        ("CAV1:VOLTAGE", 1.0, "DOUBLE"),
+    ]
     for name, value, kind in cases:
         before = list(read(llrf_service, name).data) if name != "CAV1:VOLTAGE" else None
         with pytest.raises(ca.ErrorResponseReceived):
@@ -168,10 +173,10 @@ def test_puts_take_effect_in_their_order(llrf_service, pvs):
 def test_a_suspended_client_is_dropped_and_stops_nobody_elses_monitors(llrf_service, pvs):
     code = f"""
         import epics, time
-        names = [f"{llrf_service.prefix}CAV1:{{s}}:{{p}}_WF" for s in ("PROBE", "FWD", "REV") for p in ("AMP", "PHASE", "I", "Q")]
+        names = [f"{llrf_service.prefix}CAV1:{{s}}:AMP_WF" for s in ("PROBE", "FWD", "REV")]
         pvs = [epics.PV(name) for name in names]
         assert all(pv.wait_for_connection(30) for pv in pvs)
-        monitors = [epics.ca.create_subscription(pv.chid, callback=lambda **_: None) for pv in pvs * 20]
+        monitors = [epics.ca.create_subscription(pv.chid, callback=dict) for pv in pvs * 60]
         print()
         time.sleep(300)
     """

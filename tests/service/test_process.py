@@ -183,7 +183,8 @@ def test_a_client_carries_on_with_a_service_that_is_started_again():
 
 
 def test_the_service_imports_neither_pyepics_nor_numba_beside_the_ioc():
-    code = "import llrf_clients.cli.app, llrf_ioc.service, llrf_ioc.ca.server, sys; print({'epics', 'numba'} & set(sys.modules))"
+    code = "import llrf_clients.cli.app, llrf_ioc.service, llrf_ioc.ca.server, sys\n"
+    code += "print({'epics', 'numba'} & set(sys.modules))"
     assert run([sys.executable, "-c", code]).stdout.strip() == "set()"
 
 

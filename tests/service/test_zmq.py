@@ -106,14 +106,28 @@ def test_a_subscriber_that_does_not_read_holds_nothing_up_and_learns_what_it_mis
 
 def test_no_request_stops_the_service(llrf_service):
     requests = [
-        b"", b"\xff\xfe", b"[]", b"[" * 100_000, b'{"version": 2}', b'{"command": "sett"}', b'{"command": "start", "served": {}}',
-        b'{"command": "set"}', b'{"command": "set", "key": 1, "value": 1}', b'{"command": "get", "key": []}',
-        b'{"command": "set", "key": "controller.kp", "value": NaN}', b'{"command": "set", "key": "controller.kp", "value": 1e999}',
-        b'{"command": "set", "key": "controller.kp", "value": 1, "at_sample": -5}', b'{"command": "advance", "seconds": "x"}',
-        b'{"command": "set", "key": "amplifier.table", "value": "curve.csv"}', b'{"command": "trigger", "at_sample": 1e30}',
-        b'{"command": "set", "key": "cavity.9.detuning_hz", "value": 1}', b'{"command": "get", "key": "x", "request": 1}',
-        b'{"command": "set", "key": "timing.repetition_rate_hz", "value": 1e5}', b'{"command": "answer", "text": "x"}', b" " * (2 << 20),
-    ]  # fmt: skip
+        b"",
+        b"\xff\xfe",
+        b"[]",
+        b"[" * 100_000,
+        b'{"version": 2}',
+        b'{"command": "sett"}',
+        b'{"command": "start", "served": {}}',
+        b'{"command": "set"}',
+        b'{"command": "set", "key": 1, "value": 1}',
+        b'{"command": "get", "key": []}',
+        b'{"command": "set", "key": "controller.kp", "value": NaN}',
+        b'{"command": "set", "key": "controller.kp", "value": 1e999}',
+        b'{"command": "set", "key": "controller.kp", "value": 1, "at_sample": -5}',
+        b'{"command": "advance", "seconds": "x"}',
+        b'{"command": "set", "key": "amplifier.table", "value": "curve.csv"}',
+        b'{"command": "trigger", "at_sample": 1e30}',
+        b'{"command": "set", "key": "cavity.9.detuning_hz", "value": 1}',
+        b'{"command": "get", "key": "x", "request": 1}',
+        b'{"command": "set", "key": "timing.repetition_rate_hz", "value": 1e5}',
+        b'{"command": "answer", "text": "x"}',
+        b" " * (2 << 20),
+    ]
     with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.set(zmq.RCVTIMEO, 30_000)
         socket.connect(llrf_service.zmq)

@@ -49,7 +49,8 @@ class Bench:
         while not self.engine.controllers.name:
             if has_gone() or time.monotonic() > deadline_s:
                 raise LlrfError(
-                    "No controller attached. It must take a loop port, and answer until it is stopped."
+                    "No controller attached. It must take a loop port, and answer until it is "
+                    "stopped."
                 )
             self.engine.turn()
         self._needs_controller = True
@@ -121,7 +122,8 @@ class Bench:
             engine.turn()
             if self._needs_controller and not engine.controllers.name:
                 raise LlrfError(
-                    f"The controller left after {sample / self.rate_hz:.6f} s. It must answer until it is stopped."
+                    f"The controller left after {sample / self.rate_hz:.6f} s. It must answer "
+                    "until it is stopped."
                 )
             if self.machine.sample > sample:
                 moved_s = time.monotonic()

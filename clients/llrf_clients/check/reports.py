@@ -64,7 +64,8 @@ def write_html(path: Path, station_name: str, results: list[Result]) -> None:
         "<style>body{font:15px system-ui;margin:2em}td,th{padding:2px 12px;text-align:left}"
         ".FAIL{background:#c62828;color:#fff}table{border-collapse:collapse}img{max-width:100%}</style>"
         f"<h1>{title}</h1><table><tr>{cells('th', HEADER)}</tr>{rows}</table>"
-        f'<img alt="The true field in each trial" src="data:image/png;base64,{_plots(results)}"></html>',
+        '<img alt="The true field in each trial" '
+        f'src="data:image/png;base64,{_plots(results)}"></html>',
         "utf-8",
     )
 

@@ -62,6 +62,7 @@ def run_trials(
                 "controller.learning_gain",
             ):
                 bench.machine.set(key, 0)
+            bench.run(10 * bench.config["check.settling_s"])
     return results
 
 
@@ -219,7 +220,10 @@ def _margins(bench: Bench) -> Iterator[Result]:
 
 
 def _transfer(inputs: NDArray, outputs: NDArray, length: int) -> NDArray:
-    """From the lowest frequency to the highest. What a compressing amplifier mirrors is set aside."""
+    """From the lowest frequency to the highest.
+
+    What a compressing amplifier mirrors is set aside.
+    """
 
     def cross(first: NDArray, second: NDArray) -> NDArray:
         spectra = signal.csd(

@@ -13,7 +13,8 @@ from llrf_ioc.service import Service
 def print_addresses(facts: dict[str, Any], plan: Plan) -> None:
     station, host, prefix = plan.station, facts["host"], facts["prefix"]
     lines = [
-        f"Serving {station['name']} at {station['sample_rate_hz'] / 1e6:.4g} MS/s, clock {plan.clock}. Ctrl-C stops it.",
+        f"Serving {station['name']} at {station['sample_rate_hz'] / 1e6:.4g} MS/s, clock "
+        f"{plan.clock}. Ctrl-C stops it.",
         "",
         f"  Channel Access  {host}:{facts['ca_port']}, prefix {prefix}",
         f"  ZMQ             {facts['zmq']}",
@@ -91,9 +92,12 @@ class Coach:
             self._is_over.set()
             self.has_failed = not debrief["has_passed"]
             lines = [
-                f"\nDebrief: {'failed' if self.has_failed else 'passed'}, with a score of {debrief['score']}",
-                f"  {len(met)} of {len(drill['goals'])} goals in {debrief['time_s']:.0f} s. Trips: {debrief['trips']}, of which "
-                f"{debrief['own_trips']} your own. Wrong answers: {debrief['wrong_answers']}. Seed: {debrief['seed']}.",
+                f"\nDebrief: {'failed' if self.has_failed else 'passed'}, with a score of "
+                f"{debrief['score']}",
+                f"  {len(met)} of {len(drill['goals'])} goals in {debrief['time_s']:.0f} s. "
+                f"Trips: {debrief['trips']}, of which "
+                f"{debrief['own_trips']} your own. Wrong answers: {debrief['wrong_answers']}. "
+                f"Seed: {debrief['seed']}.",
                 "What was wrong:",
                 *(f"  {secret}" for secret in drill["secrets"]),
                 "What happened:",

@@ -109,6 +109,7 @@ def design(
     crossover = "" if math.isnan(found.crossover_hz) else f" at {found.crossover_hz / 1e3:.3g} kHz"
     print(f"The loop is {'stable' if found.is_stable else 'UNSTABLE'}.")
     print(
-        f"Gain margin {found.gain_margin_db:.2f} dB, phase margin {found.phase_margin_deg:.1f}°{crossover}."
+        f"Gain margin {found.gain_margin_db:.2f} dB, phase margin "
+        f"{found.phase_margin_deg:.1f}°{crossover}."
     )
     print(f"Wrote {', '.join(plots.DESIGN)} to {output}")

@@ -28,10 +28,23 @@ Timeout = Annotated[
 ]
 
 _WATCHED = (
-    "CAV1:VOLTAGE", "CAV1:PROBE:PHASE", "CTRL:AMP", "CTRL:PHASE", "CTRL:AMP_ERROR", "CTRL:PHASE_ERROR",
-    "CAV1:FWD:POWER", "CAV1:REV:POWER", "CAV1:MEAS:DETUNING", "RF:ENABLE", "CTRL:SOURCE", "BEAM:CURRENT",
-    "BEAM:TRIG_COUNT", "ILK:FIRST", "RT:RATIO", "LAST_ERROR",
-)  # fmt: skip
+    "CAV1:VOLTAGE",
+    "CAV1:PROBE:PHASE",
+    "CTRL:AMP",
+    "CTRL:PHASE",
+    "CTRL:AMP_ERROR",
+    "CTRL:PHASE_ERROR",
+    "CAV1:FWD:POWER",
+    "CAV1:REV:POWER",
+    "CAV1:MEAS:DETUNING",
+    "RF:ENABLE",
+    "CTRL:SOURCE",
+    "BEAM:CURRENT",
+    "BEAM:TRIG_COUNT",
+    "ILK:FIRST",
+    "RT:RATIO",
+    "LAST_ERROR",
+)
 _BARS = " ▁▂▃▄▅▆▇█"
 
 
@@ -77,7 +90,8 @@ def set_(
                 client.finish()
             else:
                 print(
-                    f"{key} = {text} from sample {client.set(key, pv.written(value) if pv else value)}"
+                    f"{key} = {text} from sample "
+                    f"{client.set(key, pv.written(value) if pv else value)}"
                 )
 
 

@@ -104,19 +104,23 @@ def replay(file: Annotated[Path, typer.Argument(help="A file from `serve --recor
         how = "within the tolerances"
         tolerances = ", ".join(f"{name} {part:g}" for name, part in replaying.TOLERANCES.items())
         print(
-            f"It was recorded on another build or processor, so it is compared within these parts of each range: {tolerances}."
+            "It was recorded on another build or processor, so it is compared within these parts "
+            f"of each range: {tolerances}."
         )
     if found.first_difference is not None:
         print(
-            f"The first recorded sample that differs is {found.first_difference}, in {found.signal}."
+            f"The first recorded sample that differs is {found.first_difference}, in "
+            f"{found.signal}."
         )
         raise typer.Exit(1)
     print(
-        f"Replayed {found.end_sample} samples. The {found.compared_samples} that were recorded agree {how}."
+        f"Replayed {found.end_sample} samples. The {found.compared_samples} that were recorded "
+        f"agree {how}."
     )
     if found.end_sample < found.recorded_end_sample:
         print(
-            f"The inputs have a gap there, so the rest up to sample {found.recorded_end_sample} cannot be replayed."
+            f"The inputs have a gap there, so the rest up to sample {found.recorded_end_sample} "
+            "cannot be replayed."
         )
     raise typer.Exit(found.compared_samples == 0)
 
@@ -204,7 +208,8 @@ def sweep(
 
     plots.sweep(f"{base['name']}: {work}", keys, rows, metric).savefig(output / "results.png")
     print(
-        f"{sum(row['passed'] for row in rows)} of {len(rows)} points passed. Wrote results.csv and results.png to {output}"
+        f"{sum(row['passed'] for row in rows)} of {len(rows)} points passed. Wrote results.csv "
+        f"and results.png to {output}"
     )
 
 

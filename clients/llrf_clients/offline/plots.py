@@ -145,7 +145,8 @@ def _loop_frequencies_hz(config: StationConfig) -> NDArray:
 
 def bode(config: StationConfig) -> Figure:
     margins, frequency_hz = design.margins(config), _loop_frequencies_hz(config)
-    title = f"{config['name']}: gain margin {margins.gain_margin_db:.1f} dB, phase margin {margins.phase_margin_deg:.0f}°"
+    title = f"{config['name']}: gain margin {margins.gain_margin_db:.1f} dB"
+    title += f", phase margin {margins.phase_margin_deg:.0f}°"
     figure, grid = _figure(title, 2, 2, (12, 7), sharex=True)
     for column, (name, function) in enumerate(
         (("open loop", design.open_loop), ("closed loop", design.closed_loop))
@@ -238,7 +239,7 @@ def sweep(
     axes.scatter(np.array(x)[~is_good], np.array(y)[~is_good], 80, "r", "x", label="failed")
     axes.set(xlabel=keys[0], ylabel=keys[1] if len(keys) > 1 else metric)
     for scale, along in ((axes.set_xscale, x), (axes.set_yscale, y)):
-        if not any(isinstance(value, str) for value in along) and 0 < 15 * min(along) < max(along):  # type: ignore[type-var,operator]
+        if not any(isinstance(value, str) for value in along) and 0 < 15 * min(along) < max(along):  # type: ignore[operator]
             scale("log")
     figure.legend(loc="outside lower center", ncols=2)
     return figure

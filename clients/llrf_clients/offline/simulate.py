@@ -54,7 +54,8 @@ def check_fits(config: StationConfig, seconds: float, decimation: int, output: P
     needed = rows * (config.count * 48 + 12) * (3 if output.suffix.lower() == ".csv" else 1)
     if needed > (free := shutil.disk_usage(output.resolve().parent).free):
         raise InputError(
-            f"{output} would take {needed / 1e9:.3g} GB, and the disk has {free / 1e9:.3g}. Use --decimate, or --skip."
+            f"{output} would take {needed / 1e9:.3g} GB, and the disk has {free / 1e9:.3g}. Use "
+            "--decimate, or --skip."
         )
 
 

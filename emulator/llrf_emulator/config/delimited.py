@@ -68,7 +68,13 @@ def _plain(cell: str) -> str:
 
 def _is_data(cells: list[str]) -> bool:
     numbers = [bool(_NUMBER.fullmatch(_plain(cell))) for cell in cells]
-    return len(cells) > 1 and (numbers[0] or (cells[0][:1].isdigit() and all(numbers[1:])))
+    # The second is a first cell that is mistyped, as O for 0, where no title would be so short.
+    is_mistyped = (
+        len(cells) > 1
+        and all(numbers[1:])
+        and (cells[0][:1].isdigit() or len(cells[0].strip("0123456789.,-")) < 2)
+    )
+    return len(cells) > 1 and (numbers[0] or is_mistyped)
 
 
 def _refuse_unclear_commas(data: list[tuple[int, list[str]]], name: str) -> None:

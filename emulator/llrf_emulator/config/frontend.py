@@ -1,4 +1,4 @@
-"""The firmware's converters as the station file describes them: pins, scales and the DAC's filter."""
+"""The firmware's converters as the station file describes them: pins, scales and filters."""
 
 import math
 from collections.abc import Mapping

@@ -28,7 +28,21 @@ _PHASE = {"phase", "pha", "angle", "arg"}
 _AXIS = {"time", "t", "x", "drive", "input"}
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 _VALUE_SCALES = {"khz": 1e3}
-_UNREAD_UNITS = {"db", "dbm", "w", "kw", "mw", "mv", "kv", "mhz"}
+_UNREAD_UNITS = {
+    "db",
+    "dbm",
+    "w",
+    "kw",
+    "mw",
+    "mv",
+    "kv",
+    "mhz",
+    "h",
+    "hours",
+    "days",
+    "samples",
+    "index",
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The control port: each request is checked, carried out and answered, and none can stop the engine."""
+"""The control port: each request is checked and answered, and none can stop the engine."""
 
 import inspect
 import math

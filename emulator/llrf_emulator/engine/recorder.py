@@ -1,4 +1,4 @@
-"""Sends what a recording needs to its writer, which is in another process and is never waited for."""
+"""Sends what a recording needs to its writer, another process that is never waited for."""
 
 import math
 import time

@@ -30,7 +30,7 @@ class Sockets:
             self._guard.start()
             self._guard.configure_curve_callback("*", _ListedKeys(access.client_keys))
 
-    def public(self, name: str, kind: int, options: dict[int, int]) -> Any:
+    def public(self, name: str, kind: int, options: dict[Any, int]) -> Any:
         opened = self._socket(kind, {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 10} | options)
         opened.set(zmq.TCP_KEEPALIVE_INTVL, 2)
         if self._access.secret_key:
@@ -43,7 +43,7 @@ class Sockets:
         self.ports[name] = int(opened.last_endpoint.rpartition(b":")[2])
         return opened
 
-    def private(self, address: str, kind: int, options: dict[int, int]) -> Any:
+    def private(self, address: str, kind: int, options: dict[Any, int]) -> Any:
         opened = self._socket(kind, options)
         opened.bind(address)
         return opened
@@ -67,7 +67,7 @@ class Sockets:
     def _next_port(self) -> int:
         return self._first_port and self._first_port + len(self.ports)
 
-    def _socket(self, kind: int, options: dict[int, int]) -> Any:
+    def _socket(self, kind: int, options: dict[Any, int]) -> Any:
         opened = self._context.socket(kind)
         for option, value in ({zmq.LINGER: 0} | options).items():
             opened.set(option, value)

@@ -1,16 +1,17 @@
 """How kernel functions are compiled, and where the machine code is cached."""
 
+import contextlib
 import functools
 import hashlib
 import os
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import pickle
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import UserProvidedCacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -76,19 +77,17 @@ def inline(function: Function) -> Function:
 
 def entry(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function that Python calls, for that one signature, or load it from the cache."""
-    with _cache() as is_cached:
-        options = {"cache": is_cached, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        return numba.njit(signature, **options)(function)
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return _cached(lambda cache: numba.njit(signature, cache=cache, **options)(function))
 
 
 def c_entry(function: Callable[..., Any], signature: Any) -> Any:
     """As `entry`, for a function that other entries call by address without compiling it again."""
-    with _cache() as is_cached:
-        return numba.cfunc(signature, cache=is_cached, **_OPTIONS)(function)
+    return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
 
 
 @functools.cache
-def source_hash() -> str:
+def _source_hash() -> str:
     """numba notices a change to a function's own file alone, so the folder is named for all."""
     kernel = Path(__file__).parent
     digest = hashlib.sha256(numba.__version__.encode())
@@ -99,27 +98,30 @@ def source_hash() -> str:
     return digest.hexdigest()[:16]
 
 
-@contextmanager
-def _cache() -> Iterator[bool]:
-    folder = _cache_folder()
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or users_folder)
+class Locator(UserProvidedCacheLocator):
+    """numba's own refuses a folder that can only be read, as in a container."""
+
+    def ensure_cache_path(self) -> None:
+        with contextlib.suppress(OSError):
+            super().ensure_cache_path()
+
+
+def _cached(compile_with: Callable[[bool], Any]) -> Any:
+    config = numba.config
+    users = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
     try:
-        yield folder is not None
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = str(_cache_folder()), f"{__name__}.Locator"
+        return compile_with(True)
+    # With no home, or a cache that is read-only, full or damaged. The stages stay compiled.
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+        return compile_with(False)
     finally:
-        numba.config.CACHE_DIR = users_folder
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = users
 
 
-@functools.cache
-def _cache_folder() -> Path | None:
-    try:
-        if chosen := os.environ.get("LLRF_CACHE_DIR"):
-            root = Path(chosen)
-        else:
-            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "llrf-emulator")
-        folder = root / source_hash()
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return None
-    return folder
+def _cache_folder() -> Path:
+    if chosen := os.environ.get("LLRF_CACHE_DIR"):
+        return Path(chosen, _source_hash())
+    return Path(
+        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "llrf-emulator", _source_hash()
+    )

@@ -32,6 +32,8 @@ def drive(controller: Controller, signals: Signals, run: Run) -> None:
     for tile in range(run.first_tile, run.end_tile):
         line, at = controller.line, waiting + tile * LANES
         wave = window(load_singles(line, at), load_singles(line, at + LANES), controller.line_slack)
+        if not controller.is_closed:
+            wave = singles(0j)
         if not controller.self_excites:
             wave = wave + along(controller.drive, tile)
             controller.unlimited = wave

@@ -1,6 +1,7 @@
 """The firmware's converters: measured signals to ADC words, and DAC words to drive.
 
-    ADC at IF:  word[k] = Re(y[k] · e^{2πi k M/N})        DAC at IF:  drive = filter(2 x[j] · e^{−2πi j M/N})
+    ADC at IF:  word[k] = Re(y[k] · e^{2πi k M/N})
+    DAC at IF:  drive = filter(2 x[j] · e^{−2πi j M/N})
 
 k and j count the port's own samples since sample 0, at the firmware's pins.
 """
@@ -109,10 +110,10 @@ def _word(converter: Converter, counts: float) -> tuple[int, bool]:
 
 
 @inline
-def _counts(converter: Converter, word: int) -> int:
+def _counts(converter: Converter, word: np.int32) -> int:
     """Bits outside the converter's own are ignored, as they would be on a board."""
     half = 1 << (converter.bits - 1)
-    code = (word >> converter.shift) + (0 if converter.is_offset else half)
+    code = (int(word) >> converter.shift) + (0 if converter.is_offset else half)
     return (code & (2 * half - 1)) - half
 
 

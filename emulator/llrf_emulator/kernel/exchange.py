@@ -291,7 +291,7 @@ def _reply(exchange: Exchange, state: State, first: int) -> None:
         address = exchange.reply + _HEADER_BYTES + row * exchange.samples_row_bytes
         sample, flags = first + row * length, 0
         for offset in range(length):
-            flags |= out.flags[(sample + offset) & mask]
+            flags |= int(out.flags[(sample + offset) & mask])
         if exchange.uses_words:
             flags |= _CLIPPED * _sample_adcs(exchange, out, _words_at(address), sample)
         else:
@@ -332,5 +332,5 @@ def _mean(rows: Pointer[np.complex64], start: int, sample: int, length: int, mas
     if length == 1:
         return total
     for offset in range(1, length):
-        total += rows[start + ((sample + offset) & mask)]
+        total += complex(rows[start + ((sample + offset) & mask)])
     return total * (1 / length)

@@ -58,7 +58,7 @@ def foresee(state: State) -> None:
             error -= _scaled(complex(drawn), noise_rms)
         integral += _scaled(error, ki)
         line[waiting + offset + control.delay_samples] = integral + _scaled(error, kp)
-        wave = asked = drive + line[waiting + offset]
+        wave = asked = drive + complex(line[waiting + offset])
         if squared(wave) > limit_w:
             wave = _scaled(wave, math.sqrt(limit_w / squared(wave)))
         samples_of(signals.drive)[offset] = wave

@@ -263,6 +263,7 @@ class Machine:
                 f"interlocks.reset: the cause is still there ({labels}). Try again when it is gone."
             )
         guards.latched, self.state.timing.is_tripped = 0, False
+        guards.demanded &= ~interlocks.MANUAL
 
     def _note_controller(self, is_lost: bool) -> None:
         state = self.state

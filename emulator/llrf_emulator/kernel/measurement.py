@@ -1,7 +1,8 @@
 """What a cavity's three channels measure: probe in √J, forward and reverse in √W.
 
     Rg = −Fg + √(2γ_ext) Σ R_n A_n
-    forward = cable · (Fg + leak·Rg)     reverse = cable · (Rg + leak·Fg)     probe = cable · Σ ±R_n A_n
+    forward = cable · (Fg + leak·Rg)     reverse = cable · (Rg + leak·Fg)
+    probe = cable · Σ ±R_n A_n
 
 White noise is added to each, and the ADC rounds and clips I and Q. With neither, the sums are in
 double precision, or a high gain would turn their rounding into drive. Zero is added last: it turns

@@ -105,7 +105,9 @@ def store(_: Any, pointer: Any, index: Any, vector: Any, first: Any, stop: Any) 
     def lower(context: Any, builder: Any, sig: Any, arguments: Any) -> Any:
         e = Emitter(context, builder, sig, arguments)
         parts = e.parts(2)
-        value = e.shuffle(*parts, alternating(0, 8, 8)) if vector.is_complex else parts[0]
+        value = (
+            e.shuffle(parts[0], parts[-1], alternating(0, 8, 8)) if vector.is_complex else parts[0]
+        )
         address, count = _address(e, value.type), value.type.count
         low, high = arguments[3:]
         is_whole = builder.and_(

@@ -277,8 +277,10 @@ class Port:
                     f"{state.drive_row_bytes} bytes.",
                     exchange.BAD_ROWS: f"The drive has {header.rows} rows, and "
                     f"{state.rows if state.is_realtime else due_rows} are due.",
-                    exchange.BAD_STAMP: f"The drive is stamped {header.first_sample}, and must be {stamps}.",
-                    exchange.BAD_VALUE: f"The drive must be finite and within ±{derived.LARGEST_DRIVE_SQRT_W:g}"
+                    exchange.BAD_STAMP: f"The drive is stamped {header.first_sample}, "
+                    f"and must be {stamps}.",
+                    exchange.BAD_VALUE: f"The drive must be finite and within "
+                    f"±{derived.LARGEST_DRIVE_SQRT_W:g}"
                     f" √W, and the piezo within ±{derived.LARGEST_PIEZO_V:g} V.",
                 }[outcome]
             )

@@ -1,8 +1,8 @@
 """Vectors as numba values, so that a stage is vectorised as written and not at LLVM's choice.
 
 `Reals` and `Phasors` are the eight samples of a tile. `Singles` are a tile in float32, with I and
-Q alternating, for what needs no more than seven digits. A scalar operand applies to every lane. LLVM splits the vectors
-where the processor's are narrower.
+Q alternating, for what needs no more than seven digits. A scalar operand applies to every lane.
+LLVM splits the vectors where the processor's are narrower.
 """
 
 import operator
@@ -48,13 +48,18 @@ SINGLES = VectorType(types.float32, 2 * LANES)
 WORDS = VectorType(types.uint32, 2 * LANES)
 
 if TYPE_CHECKING:
-    Reals = Phasors = Singles = Words = Any
+    Reals = Any
+    Phasors = Any
+    Singles = Any
 else:
-    Reals, Phasors, Singles, Words = REALS, PHASORS, SINGLES, WORDS
+    Reals, Phasors, Singles = REALS, PHASORS, SINGLES
 
 
 class Emitter:
-    """Writes the instructions of one operation. A value is a list of one part, or two if complex."""
+    """Writes the instructions of one operation.
+
+    A value is a list of one part, or two if complex.
+    """
 
     def __init__(self, context: Any, builder: Any, sig: Any, arguments: Any) -> None:
         self.context, self.builder, self.sig, self.raw = context, builder, sig, arguments

@@ -70,7 +70,7 @@ class Cavity:
 
 @dataclass(frozen=True)
 class Mode:
-    """One mode of the passband, as the coupler in the first cell and the probe in the last see it."""
+    """One mode of the passband, as the first cell's coupler and the last's probe see it."""
 
     offset_rad_per_s: float
     coupler_weight: float

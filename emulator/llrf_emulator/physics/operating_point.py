@@ -1,4 +1,4 @@
-"""The steady state of the accelerating mode, and the detuning and coupling that make it cheapest."""
+"""The steady state of the accelerating mode, and its cheapest detuning and coupling."""
 
 from dataclasses import dataclass
 

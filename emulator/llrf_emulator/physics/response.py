@@ -1,4 +1,7 @@
-"""Small signals around an operating point. Frequencies are offsets from the carrier, of either sign."""
+"""Small signals around an operating point.
+
+Frequencies are offsets from the carrier, of either sign.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +32,7 @@ def disturbance_responses(point: OperatingPoint, frequency_hz: ArrayLike) -> dic
 
 
 def sampled_cavity(cavity: Cavity, sample_rate_hz: float) -> list[Section]:
-    """From a held forward wave in √W to the probe in √J: one section for each mode, side by side."""
+    """From a held forward wave in √W to the probe in √J: a section for each mode, in parallel."""
     sections = []
     for mode in cavity.modes():
         pole_per_s = cavity.pole_per_s(mode)

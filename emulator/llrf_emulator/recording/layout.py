@@ -1,5 +1,6 @@
 """What the writer and the reader of a recording agree on."""
 
+import os
 import platform
 
 FORMAT = 1
@@ -25,5 +26,8 @@ def fingerprint() -> dict[str, str]:
     return {name: version(name) for name in ("llrf-emulator", "numba", "numpy")} | {
         "model": digest.hexdigest()[:16],
         "cpu": f"{platform.machine()} {llvm.get_host_cpu_name()} {features}",
+        "target": " ".join(
+            os.environ.get(f"NUMBA_CPU_{name}", "") for name in ("NAME", "FEATURES")
+        ).strip(),
         "libc": " ".join(platform.libc_ver()),
     }

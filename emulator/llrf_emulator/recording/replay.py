@@ -105,7 +105,10 @@ class _Run:
         )
 
     def _stops(self, end: int) -> Iterator[int]:
-        """The end of each step. The changes of a sample are made before the step that starts there."""
+        """The end of each step.
+
+        The changes of a sample are made before the step that starts there.
+        """
         *lines, _ = self._file["changes"][()].tobytes().split(b"\n")
         changes = [change for change in map(json.loads, lines) if change[0] < end]
         for sample, key, value in [*changes, (end, "", None)]:

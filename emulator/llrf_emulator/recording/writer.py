@@ -113,10 +113,11 @@ def main() -> None:
 
 def _follow(socket: Any, writer: Writer) -> None:
     """Until the engine's last message, or a moment after the service has gone without one."""
+    watched: list[Any]
     watched, deadline_s = [(socket, zmq.POLLIN), (0, zmq.POLLIN)], float("inf")
     while time.monotonic() < deadline_s:
         for ready, _ in zmq.zmq_poll(watched, 100):
-            if ready is not socket:
+            if isinstance(ready, int):
                 watched, deadline_s = watched[:1], time.monotonic() + _LAST_MESSAGE_S
                 continue
             values, arrays = messages.unpack(socket.recv_multipart()[1:])

@@ -14,11 +14,11 @@ from llrf_emulator.errors import InputError, LlrfError, shown
 from llrf_emulator.wire import messages
 
 Reply = tuple[dict[str, Any], dict[str, np.ndarray]]
-Options = Mapping[int, bytes | int]
+Options = Mapping[Any, Any]
 
 
 def connected(kind: int, address: str, options: Options, is_async: bool = False) -> Any:
-    socket = zmq.Context.instance().socket(kind)
+    socket: Any = zmq.Context.instance().socket(kind)
     try:
         # The default would hang the exit on a message that cannot be delivered.
         for option, value in {zmq.LINGER: 0, **options}.items():
@@ -39,7 +39,8 @@ def beside(control_address: str, port: int) -> str:
 
 def no_answer(address: str, timeout_s: float) -> LlrfError:
     return LlrfError(
-        f"No answer from {address} in {timeout_s:g} s. Is `llrf-emu serve` running there, and if it "
+        f"No answer from {address} in {timeout_s:g} s. Is `llrf-emu serve` running there, "
+        "and if it "
         "has keys, does LLRF_KEYS name the client's?"
     )
 
@@ -61,7 +62,8 @@ class _Requests:
         (request,) = messages.pack({"id": number, "command": command, **arguments})
         if len(request) > messages.LARGEST_REQUEST_BYTES:
             raise InputError(
-                f"The request has {len(request)} bytes. The limit is {messages.LARGEST_REQUEST_BYTES}."
+                f"The request has {len(request)} bytes. The limit is "
+                f"{messages.LARGEST_REQUEST_BYTES}."
             )
         return number, request
 

@@ -1,4 +1,4 @@
-"""The control port's messages: a JSON object, and after it the bytes of any arrays that it names."""
+"""The control port's messages: a JSON object, and then the bytes of the arrays that it names."""
 
 import json
 import math

@@ -1,6 +1,6 @@
 """What an engine is told when it starts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -45,4 +45,4 @@ class Plan:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Plan":
-        return cls(**values | {"access": Access(**values["access"])})
+        return replace(cls(**values), access=Access(**values["access"]))

@@ -1,4 +1,7 @@
-"""caproto's channels for the PVs and their fields. The engine holds the values and checks the puts."""
+"""caproto's channels for the PVs and their fields.
+
+The engine holds the values and checks the puts.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,11 +35,15 @@ class _Channel(ca.ChannelData):
         self._is_behind = True
 
     async def catch_up(self, is_watched: bool) -> None:
-        """Publish a change. A channel that nobody monitors is brought up to date when it is read."""
+        """Publish a change.
+
+        A channel that nobody monitors is brought up to date when it is read.
+        """
         self._is_behind = not is_watched
         if not is_watched:
             return
         mirror, pv = self._mirror, self._pv
+        mark: tuple
         is_waveform = pv.kind == "waveform" and not self._is_field
         if is_waveform and self._shown == (
             mark := (

@@ -1,4 +1,7 @@
-"""caproto's server, with what it takes to leave it running. All that touches its internals is here."""
+"""caproto's server, with what it takes to leave it running.
+
+All that touches its internals is here.
+"""
 
 import asyncio
 import contextlib
@@ -34,7 +37,7 @@ class _Circuit(server.VirtualCircuit):
             self.abort()
 
     async def get_from_sub_queue(self, timeout: float | None = None) -> Any:
-        """Batch what is waiting, but never wait for more: that holds monitors back for up to 1 s."""
+        """Batch what is there. Waiting for more holds monitors back for up to 1 s."""
         if timeout is None:
             return await self.subscription_queue.get()
         return None if self.subscription_queue.empty() else self.subscription_queue.get_nowait()

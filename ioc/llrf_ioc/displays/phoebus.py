@@ -5,9 +5,13 @@ from xml.etree.ElementTree import Element
 from llrf_ioc.displays.layout import Screen, Widget, add, tooltip
 
 _TYPES = {
-    "label": ("label", "2.0.0"), "readback": ("textupdate", "2.0.0"), "entry": ("textentry", "3.0.0"),
-    "menu": ("combo", "2.0.0"), "button": ("action_button", "3.0.0"), "plot": ("xyplot", "2.0.0"),
-}  # fmt: skip
+    "label": ("label", "2.0.0"),
+    "readback": ("textupdate", "2.0.0"),
+    "entry": ("textentry", "3.0.0"),
+    "menu": ("combo", "2.0.0"),
+    "button": ("action_button", "3.0.0"),
+    "plot": ("xyplot", "2.0.0"),
+}
 _SHADES = ("0", "110", "170")
 
 

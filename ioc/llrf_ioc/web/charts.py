@@ -156,7 +156,8 @@ def _phasor_svg(status: Status, cavity: int) -> str:
         f'<circle cx="{x}" r="{radius:.1f}"/><path d="M{x - 92} 0h184M{x} -88v176"/>'
         for x, radius in ((-105, 78), (105, scale))
     ]
-    return f'<svg viewBox="-215 -92 430 184" font-size="11"><g fill="none" stroke="#c8cacd">{"".join(frames)}</g>{"".join(arrows)}</svg>'
+    body = f'<g fill="none" stroke="#c8cacd">{"".join(frames)}</g>{"".join(arrows)}'
+    return f'<svg viewBox="-215 -92 430 184" font-size="11">{body}</svg>'
 
 
 def _arrow(origin: float, tip: complex, name: str, place: int) -> str:
@@ -165,6 +166,8 @@ def _arrow(origin: float, tip: complex, name: str, place: int) -> str:
         return ""
     return (
         f'<g transform="translate({origin} 0)" fill="{shade}">'
-        f'<path transform="rotate({-np.angle(tip, deg=True):.1f})" d="M0 -1H{length - 7:.1f}v-3l7 4l-7 4v-3H0z"/>'
-        f'<text x="{tip.real:.1f}" y="{-tip.imag + (15 if place == 2 else -7):.1f}" text-anchor="middle">{name}</text></g>'
+        f'<path transform="rotate({-np.angle(tip, deg=True):.1f})" d="M0 -1H{length - 7:.1f}v-3l7 '
+        '4l-7 4v-3H0z"/>'
+        f'<text x="{tip.real:.1f}" y="{-tip.imag + (15 if place == 2 else -7):.1f}" '
+        f'text-anchor="middle">{name}</text></g>'
     )

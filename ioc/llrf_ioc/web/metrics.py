@@ -32,7 +32,8 @@ def add_route(app: FastAPI, mirror: Mirror) -> None:
                 name: (mirror.status.number_of(key), text) for name, (key, text) in _METRICS.items()
             }
         lines = [
-            f"# HELP {name} {text}\n# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n"
+            f"# HELP {name} {text}\n# TYPE {name} "
+            f"{'counter' if name.endswith('_total') else 'gauge'}\n"
             f"{name} {'NaN' if math.isnan(value) else value}\n"
             for name, (value, text) in values.items()
         ]

@@ -39,15 +39,30 @@ setInterval(() => {
 }, 250);
 </script>"""
 _FIGURES = {
-    "Voltage": "VOLTAGE", "Phase": "PROBE:PHASE", "Forward": "FWD:POWER", "Its phase": "FWD:PHASE",
-    "Reverse": "REV:POWER", "Detuning": "MEAS:DETUNING", "Amp. rms": "CTRL:AMP_ERROR",
-    "Phase rms": "CTRL:PHASE_ERROR", "Q_L, decay": "DECAY:QL", "Locked": "CTRL:LOCKED",
-}  # fmt: skip
+    "Voltage": "VOLTAGE",
+    "Phase": "PROBE:PHASE",
+    "Forward": "FWD:POWER",
+    "Its phase": "FWD:PHASE",
+    "Reverse": "REV:POWER",
+    "Detuning": "MEAS:DETUNING",
+    "Amp. rms": "CTRL:AMP_ERROR",
+    "Phase rms": "CTRL:PHASE_ERROR",
+    "Q_L, decay": "DECAY:QL",
+    "Locked": "CTRL:LOCKED",
+}
 _CONTROLS = {
-    "RF": "RF:ENABLE", "Source": "CTRL:SOURCE", "Mode": "CTRL:MODE", "Feedback": "CTRL:FEEDBACK",
-    "Amplitude": "CTRL:AMP", "Phase": "CTRL:PHASE", "Gain kp": "CTRL:KP", "Drive, if PV": "DRIVE:AMP",
-    "Tuner": "TUNER:TARGET", "Beam": "BEAM:ENABLE", "Beam current": "BEAM:CURRENT",
-}  # fmt: skip
+    "RF": "RF:ENABLE",
+    "Source": "CTRL:SOURCE",
+    "Mode": "CTRL:MODE",
+    "Feedback": "CTRL:FEEDBACK",
+    "Amplitude": "CTRL:AMP",
+    "Phase": "CTRL:PHASE",
+    "Gain kp": "CTRL:KP",
+    "Drive, if PV": "DRIVE:AMP",
+    "Tuner": "TUNER:TARGET",
+    "Beam": "BEAM:ENABLE",
+    "Beam current": "BEAM:CURRENT",
+}
 _DRILL_CONTROLS = _CONTROLS | {
     "Output gain": "CTRL:OUT_GAIN",
     "Beam feed-forward": "CTRL:BEAM_FF",
@@ -80,7 +95,8 @@ def _add_page(room: Room, path: str, view: Callable[[Room, Screen], None]) -> No
             >= MOST_BROWSERS
         ):
             ui.label(
-                f"{MOST_BROWSERS} browsers are watching, which is the limit. Close one, and load this again."
+                f"{MOST_BROWSERS} browsers are watching, which is the limit. Close one, and load "
+                "this again."
             )
             return
         mirror = room.instructor if view is _instructor else room.operator
@@ -179,11 +195,13 @@ def _cavities(room: Room, screen: Screen) -> None:
             f'<td><a href="/?cavity={n}">{n}</a></td>' + "".join(map(cell, row))
             for n, row in zip(numbers, pvs, strict=True)
         ]
-        return f'<table class="sheet"><tr><th>Cavity</th>{head}</tr><tr>{"</tr><tr>".join(rows)}</tr></table>'
+        body = "</tr><tr>".join([f"<th>Cavity</th>{head}", *rows])
+        return f'<table class="sheet"><tr>{body}</tr></table>'
 
     def cell(pv: Any) -> str:
         value, severity = pv.read(screen.mirror.status)
-        return f'<td class="{("", "minor", "major", "")[severity]}">{formatted(value, pv.precision)}</td>'
+        alarm = ("", "minor", "major", "")[severity]
+        return f'<td class="{alarm}">{formatted(value, pv.precision)}</td>'
 
     with _view("1fr 1fr"):
         with box("stack"), panel("All cavities", "grow"):
@@ -260,13 +278,21 @@ def _drill(room: Room, screen: Screen) -> None:
 
 def _instructor(room: Room, screen: Screen) -> None:
     truths = {
-        "Voltage": "TRUE:VOLTAGE", "Phase": "TRUE:PHASE", "Detuning": "TRUE:DETUNING", "Q_L": "TRUE:QL",
-        "Amp. rms": "TRUE:AMP_ERROR", "Phase rms": "TRUE:PHASE_ERROR",
-    }  # fmt: skip
+        "Voltage": "TRUE:VOLTAGE",
+        "Phase": "TRUE:PHASE",
+        "Detuning": "TRUE:DETUNING",
+        "Q_L": "TRUE:QL",
+        "Amp. rms": "TRUE:AMP_ERROR",
+        "Phase rms": "TRUE:PHASE_ERROR",
+    }
     shapes = {
-        "Delay": "FAULT:DELAY", "Duration": "FAULT:DURATION", "Strength": "FAULT:STRENGTH", "Channel": "FAULT:CHANNEL",
-        "Random rate": "FAULT:RANDOM_RATE", "Random kind": "FAULT:RANDOM_KIND",
-    }  # fmt: skip
+        "Delay": "FAULT:DELAY",
+        "Duration": "FAULT:DURATION",
+        "Strength": "FAULT:STRENGTH",
+        "Channel": "FAULT:CHANNEL",
+        "Random rate": "FAULT:RANDOM_RATE",
+        "Random kind": "FAULT:RANDOM_KIND",
+    }
     with _view("400px minmax(400px, 1fr) 420px"):
         with box("stack"), panel("Faults", "grow"):
             for name, (pv, _) in (CAVITY_FAULTS | STATION_FAULTS).items():
@@ -366,7 +392,9 @@ def _drill_text(screen: Screen, has_briefing: bool) -> None:
         if debrief := drill["debrief"]:
             verdict = "Passed" if debrief["has_passed"] else "Failed"
             parts.append(
-                f"{verdict} after {debrief['time_s']:.0f} s, with a score of {debrief['score']}. Trips: {debrief['trips']}, of which {debrief['own_trips']} your own. Wrong answers: {debrief['wrong_answers']}."
+                f"{verdict} after {debrief['time_s']:.0f} s, with a score of {debrief['score']}. "
+                f"Trips: {debrief['trips']}, of which {debrief['own_trips']} your own. Wrong "
+                f"answers: {debrief['wrong_answers']}."
             )
         if drill["secrets"]:
             parts.append("\n".join(["What was wrong:", *drill["secrets"]]))

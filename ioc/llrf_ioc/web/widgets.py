@@ -54,7 +54,7 @@ class Screen:
         assert found, name
         return found
 
-    def on_change(self, watched: Callable[[], Any], show: Callable[[Any], None]) -> None:
+    def on_change(self, watched: Callable[[], Any], show: Callable[[Any], object]) -> None:
         last: list[Any] = []
 
         def update() -> None:

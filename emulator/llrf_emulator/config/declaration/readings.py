@@ -1,4 +1,7 @@
-"""Everything that a running station reports, declared once. Scalars of a pulse are flat-top means."""
+"""Everything that a running station reports, declared once.
+
+Scalars of a pulse are flat-top means.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -63,9 +66,9 @@ READINGS = (
     Reading("true.phase_deg", "TRUE:PHASE", "The true phase.", "deg", precision=4, per_cavity=True),
     Reading("true.detuning_hz", "TRUE:DETUNING", "The true total detuning.", "Hz", precision=1,
           per_cavity=True),
-    Reading("true.detuning_peak_hz", "TRUE:DETUNING_PEAK", "Its largest size on the flat-top.", "Hz",
+    Reading("true.detuning_peak_hz", "TRUE:DETUNING_PEAK", "Its peak on the flat-top.", "Hz",
           precision=1, per_cavity=True),
-    Reading("true.detuning.waveform", "TRUE:DETUNING_WF", "The true detuning along the record.", "Hz",
+    Reading("true.detuning.waveform", "TRUE:DETUNING_WF", "The true detuning over time.", "Hz",
           "waveform", per_cavity=True),
     Reading("true.q_loaded", "TRUE:QL", "The true Q_L.", precision=0, per_cavity=True),
 
@@ -95,9 +98,10 @@ READINGS = (
     _count("trip_count", "ILK:COUNT", "The trips so far."),
     _count("trip_sample", "ILK:SAMPLE", "The first sample without RF after the last trip."),
     *(_each(f"post_mortem.{name}", f"PM:{pv}:{part.upper()}_WF", f"The {_PARTS[part]} of the {name}"
-            " signal around the last trip.", unit if part == "amp" else "deg", "waveform", part=part)
+            " signal around the last trip.", unit if part == "amp" else "deg", "waveform",
+            part=part)
       for name, (pv, _, unit) in CHANNELS.items() for part in list(_PARTS)[:2]),
-    Reading("post_mortem.time", "PM:TIME_WF", "Their time axis, from the trip.", "s", "waveform", 6),
+    Reading("post_mortem.time", "PM:TIME_WF", "Their time, from the trip.", "s", "waveform", 6),
     _count("post_mortem.count", "PM:COUNT", "The trip that they belong to."),
 
     _count("heartbeat", "HEARTBEAT", "Ticks each second of wall time."),

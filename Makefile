@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint firmware bench soak fuzz reference
+
+run: .venv/.base
+	$(BIN)/llrf-emu serve $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+firmware: .venv/.hdl
+	$(BIN)/python examples/firmware.py
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+soak: .venv/.bench
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+fuzz: .venv/.fuzz
+	$(BIN)/python tests/fuzz.py -max_total_time=120 -artifact_prefix=.venv/
+
+reference: .venv/.base
+	$(BIN)/python docs/generate.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,65 @@
+"""Fuzzes the frame and table parsers. It is run by hand: `make fuzz`."""
+
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+
+from llrf_emulator import InputError, Station  # numba cannot compile instrumented code
+
+with atheris.instrument_imports(include=["llrf_emulator.config.tables", "llrf_emulator.wire"]):
+    from llrf_emulator.config import delimited, tables, text_files
+    from llrf_emulator.frames import Header, Terms, Wish
+    from llrf_emulator.kernel.port import Port
+    from llrf_emulator.wire import messages, stream
+
+for module in (delimited, tables, text_files):
+    for function in vars(module).values():
+        if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__code__"):
+            atheris.instrument_func(function)
+for function in (
+    Header.unpack.__func__,
+    Wish.unpack.__func__,
+    Port.handle,
+    Port._accept,
+    Port.grant,
+):
+    atheris.instrument_func(function)
+
+FOLDER = tempfile.TemporaryDirectory()
+STATION = Station.from_file(Path(__file__).parents[1] / "clients/hdl/station.toml")
+PORT = Port(STATION._machine, 1 << 14)
+
+
+def table(data):
+    path = Path(FOLDER.name, "table.csv")
+    path.write_bytes(data)
+    tables.read_table(path)
+
+
+def drive(data):
+    """Through the compiled parser, with a right start so that the fuzzer gets past it."""
+    if len(data) > 2:
+        PORT.attach(PORT.grant(Wish(rows=2, words=data[0] & 1, piezo=data[0] == 2), False, 1472))
+        start = Header(3, 0, 1, 0, PORT.exchange.known_end).pack()
+        PORT.handle(start[: data[1] % 33] + data[2:], STATION.sample + 100)
+
+
+def one_input(data):
+    readers = (
+        table,
+        drive,
+        Wish.unpack,
+        Terms.unpack,
+        stream.unpack_samples,
+        stream.unpack_triggers,
+    )
+    for read in (*readers, lambda data: messages.unpack(data.split(b"\0"))):
+        with contextlib.suppress(InputError):
+            read(data)
+
+
+atheris.Setup(sys.argv, one_input)
+atheris.Fuzz()
