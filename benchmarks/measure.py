@@ -44,7 +44,7 @@ def bare_recurrence():
     _recurrence(_DRIVE, _FIELDS, 0.999 + 0.001j, 0.01 + 0j)
 
 
-def side_by_side(*calls, seconds=1.5):
+def side_by_side(*calls, seconds=1.0):
     """Each call's times, taken in turns so that all meet the same machine."""
     times = [[] for _ in calls]
     for call in calls:

@@ -22,7 +22,7 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
 from browser import chromium  # noqa: E402
 
-WATCHED_S = 3.0
+WATCHED_S = 2.5
 # A CA monitor and a subscriber, in a process of their own as a user's would be.
 VIEWER = """
 import sys
@@ -158,7 +158,7 @@ def ports():
     ):
         echo.connect(f"tcp://127.0.0.1:{int(port)}")
         request, times_s = bytes(32 + 10 * 16), {name: [] for name in ("echo", "zmq", "udp", "shm")}
-        for _ in range(6):
+        for _ in range(4):
             times_s["echo"] += timed(lambda: (echo.send(request), echo.recv()))
             for name in ("zmq", "udp", "shm"):
                 with service.client.loop(port=name) as loop:
@@ -244,14 +244,15 @@ def with_browsers():
                 yield real_time_row(f"{preset} with two browsers", service)
         pages.pop().close()
         highest = Row("The highest rate of lcls2 with the IOC and a page", 0, "MS/s")
-        for rate_hz in (15e6, 20e6, 25e6, 30e6, 40e6, 50e6):
+        for rate_hz in (10e6, 14e6, 18e6, 24e6, 32e6, 44e6):
             with RunningService(
                 "lcls2", overrides={"sample_rate_hz": rate_hz, "start": "operating"}, web=True
             ) as service:
                 pages[0].goto(service.web)
-                if ratio_over(service)[1]["ratio"] < 0.99 or service.client.get("slip_count"):
-                    break
+                ratio = ratio_over(service, 4)[1]["ratio"]
                 lateness = service.client._link.ask("lateness")[0]["lateness_ms"]
+                if ratio < 0.99 or lateness["p50"] > 5:
+                    break
                 highest.value, highest.note = (
                     rate_hz / 1e6,
                     "late by "

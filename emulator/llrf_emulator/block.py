@@ -157,10 +157,11 @@ def copy_into(whole: Block, part: Block) -> None:
         getattr(whole, name)[..., start : start + len(part)] = getattr(part, name)
 
 
-def joined(parts: Sequence[Block]) -> Block:
-    """A copy of consecutive blocks as one."""
+def joined(parts: Sequence[Block], buffer: NDArray[np.uint8] | None = None) -> Block:
+    """A copy of consecutive blocks as one, in a buffer of its own unless one is given."""
     cavities, samples = parts[0]._cavities, sum(map(len, parts))
-    buffer = np.empty(buffer_bytes(cavities, samples), np.uint8)
+    if buffer is None:
+        buffer = np.empty(buffer_bytes(cavities, samples), np.uint8)
     whole = Block(buffer, cavities, samples, parts[0].first_sample, samples)
     for part in parts:
         copy_into(whole, part)

@@ -209,7 +209,8 @@ def test_a_client_in_another_namespace_reads_pvs_and_closes_the_loop():
 def test_it_runs_with_the_install_and_the_home_read_only(tmp_path):
     code = "from llrf_clients import RunningService as S; s = S(web=True); "
     code += "s.wait_until_regulated(); print(s.client.get('name')); s.close()"
-    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 1'
+    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" &&'
+    script += ' mount -o remount,ro,bind "$d" || exit 1'
     script += '; done; cd "$1"; shift; exec "$@"'
     caches = {"HOME": str(tmp_path), "XDG_CACHE_HOME": "", "LLRF_CACHE_DIR": ""}
     result = run(

@@ -69,9 +69,8 @@ class Axis:
         if self.span is None:
             return self.values[int(part * len(self.values))]
         low, high = self.span
-        value = float(
-            f"{low * (high / low) ** part if self.is_logarithmic else low + (high - low) * part:.6g}"
-        )
+        exact = low * (high / low) ** part if self.is_logarithmic else low + (high - low) * part
+        value = float(f"{exact:.6g}")
         return (
             round(value)
             if find(self.key)[0].kind is Kind.INTEGER and math.isfinite(value)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator.block import Block, buffer_bytes, joined
@@ -19,7 +20,7 @@ _LARGEST_RING_BYTES = 128 << 20
 _USUAL_RING_SAMPLES = 1 << 16
 _BEFORE_TRIGGER = 0.1  # of a CW station's record
 _SHOWS_TRIGGERED_S = 1.0
-_BETWEEN_ANALYSES_S = 0.02
+_BETWEEN_ANALYSES_S = 0.04
 
 
 def record_samples(config: StationConfig) -> int:
@@ -47,6 +48,8 @@ class Acquisition:
             1, min(derived.samples(config, "interlocks.post_mortem_s"), room // 2)
         )
         self._due: collections.deque[tuple[int, int, bool]] = collections.deque()
+        # Used again and again, since fresh pages cost more than the copy.
+        self._unwrapped = np.empty(buffer_bytes(config.count, port.ring_samples), np.uint8)
         self._pulse_count = self._trigger_count = self._rf_off_sample = self._trip_count = 0
         self._post_mortem_end = NEVER
         self._tripped: dict[str, Any] = {}
@@ -134,9 +137,9 @@ class Acquisition:
                 self._show(record)
 
     def block(self, start: int, stop: int) -> Block | None:
-        """As much of those samples as was kept. It is valid until the model moves on."""
+        """As much of those samples as was kept. It is valid until the next call or step."""
         parts = self._port.parts(max(start, self._port.watched_from), stop)
-        return joined(parts) if len(parts) > 1 else parts[0] if parts else None
+        return joined(parts, self._unwrapped) if len(parts) > 1 else parts[0] if parts else None
 
     def _around(self, sample: int, is_pulse: bool) -> None:
         self._due.append((sample - int(_BEFORE_TRIGGER * self._record_samples), sample, is_pulse))

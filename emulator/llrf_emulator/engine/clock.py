@@ -12,6 +12,7 @@ from llrf_emulator.wire.plan import Clock, Plan
 # Further behind than this, real time gives up on catching up. No sample is ever left out.
 _LARGEST_LAG_S = 0.5
 _RATIO_WINDOW_S = 2.0
+_LONGEST_BURST_S = 0.3
 _LEAST_RATIO = 0.98
 _BUSY_WHEN_TOO_SLOW = 0.9
 
@@ -62,8 +63,13 @@ class Pace:
         self._lags_s.append(lag_s)
         return sample + int(lag_s * samples_per_s)
 
-    def note(self, sample: int) -> None:
+    def note(self, sample: int, has_caught_up: bool) -> None:
         now_s, history = time.monotonic(), self._history
+        if history and now_s - history[-1][0] < _RATIO_WINDOW_S / 50:
+            return
+        # A pulse is a burst of work. Between two moments of having caught up, none is half counted.
+        if not has_caught_up and history and now_s - history[-1][0] < _LONGEST_BURST_S:
+            return
         history.append((now_s, sample, self.idle_s))
         while now_s - history[1 % len(history)][0] >= _RATIO_WINDOW_S:
             history.popleft()

@@ -30,7 +30,7 @@ from llrf_emulator.kernel.timing import NEVER
 from llrf_emulator.wire import stream
 from llrf_emulator.wire.plan import Clock, Plan
 
-_BETWEEN_STATUSES_S = 0.05
+_BETWEEN_STATUSES_S = 0.05  # and longer with many cavities, for which a status is more work
 _LONGEST_STEP_S = 0.004  # of wall time, so that a request never waits much longer
 _QUEUED_BYTES = 96 << 20  # for subscribers that have stopped reading
 _LARGER_THAN_ANY_FRAME = 2 * LARGEST_FRAME_BYTES  # ZMQ drops such a peer with no reason given
@@ -46,6 +46,7 @@ class Engine:
         self.acquisition = Acquisition(
             self.port, may_skip=plan.clock != Clock.LOCKSTEP and not plan.drill
         )
+        self._between_statuses_s = _BETWEEN_STATUSES_S * max(config.count / 16, 1) ** 0.75
         self.stop_at = NEVER
         self.wants_all_samples = False
         self.on_samples: Callable[[], None] = lambda: None
@@ -126,8 +127,8 @@ class Engine:
         self.controllers.watch()
         self.commands.catch_up()
         now_s = time.monotonic()
-        if now_s - self._published_s >= _BETWEEN_STATUSES_S:
-            self.pace.note(self.machine.sample)
+        self.pace.note(self.machine.sample, has_caught_up=not wants_more)
+        if now_s - self._published_s >= self._between_statuses_s:
             self.publish()
         self._listen(wants_more or self.controllers.is_eager)
 
@@ -195,9 +196,11 @@ class Engine:
 
     def _digest(self) -> None:
         self._digested_sample = self.machine.sample
+        record_number = self.acquisition.record_number
         self.acquisition.catch_up()
         self.streams.catch_up()
-        if self.reports.catch_up():
+        has_record = self.pace.is_realtime and self.acquisition.record_number != record_number
+        if self.reports.catch_up() or has_record:
             self._published_s = 0.0
         if self._recorder:
             self._recorder.catch_up()

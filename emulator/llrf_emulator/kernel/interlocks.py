@@ -46,6 +46,7 @@ class Interlocks(Struct):
     first_cavity: int
     trip_sample: int
     trip_count: int
+    was_wanted: bool  # at the last grid point there was drive, beam or a fault
 
     energy_limit_j: float
     forward_limit_w: float

@@ -45,7 +45,7 @@ class PassbandMode(Struct):
 
 
 class Modes(Struct):
-    inward: Phasors  # (e^{λT} − 1)/λ · a^{−k−1}
+    turn: Phasors  # of the powers, by the departure
     powers: Phasors  # a¹ to a⁸
     reference_inverse_powers: Phasors
     reference_powers: Phasors
@@ -110,7 +110,7 @@ def retune(modes: Modes, detuning_rad_per_s: float, sample_s: float) -> None:
         slope.real * departure_rad, slope.imag * departure_rad
     )
     modes.powers = modes.reference_powers * turn
-    modes.inward = modes.reference_inverse_powers * conjugate(turn) * modes.hold_s
+    modes.turn = turn
     # The other modes are small, and are turned from tile to tile alone.
     for index in range(modes.other_count):
         section = modes.others[index].section
@@ -178,9 +178,10 @@ def respond(modes: Modes, signals: Signals, run: Run, beam_follows_field: bool) 
 def _respond_tile_by_tile(modes: Modes, signals: Signals, run: Run) -> None:
     forward, beam, field = signals.exact_forward, signals.beam, signals.field
     start, nothing = spread(modes.field), spread(0j)
+    inward = modes.reference_inverse_powers * conjugate(modes.turn) * modes.hold_s
     for tile in range(run.first_tile, run.end_tile):
         sums = fma(forward[tile], modes.drive_coupling, beam[tile] * modes.half_alpha)
-        sums = sums * modes.inward
+        sums = sums * inward
         sums = sums + delayed(sums, nothing, 1)
         sums = sums + delayed(sums, nothing, 2)
         after = (sums + delayed(sums, nothing, 4) + start) * modes.powers
@@ -215,10 +216,13 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
 @inline
 def coast(modes: Modes, run: Run) -> None:
     """With no input and no output: the same bits as `respond` would leave, for much less."""
+    start = spread(modes.field)
     for tile in range(run.first_tile, run.end_tile):
-        modes.latest = spread(modes.field) * modes.powers
         if is_whole(run, tile):
-            modes.field = lane(modes.latest, LANES - 1)
+            start = start * lane(modes.powers, LANES - 1)
+        else:
+            modes.latest = start * modes.powers
+    modes.field = lane(start, 0)
     for index in range(modes.other_count):
         section = modes.others[index].section
         section.sums = singles(0j)

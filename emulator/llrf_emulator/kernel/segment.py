@@ -105,9 +105,10 @@ def prepare_plant(state: State) -> None:
 @inline
 def _guard(state: State, is_grid_point: bool) -> None:
     guards = state.interlocks
-    if is_grid_point:
-        guards.present = 0
-        is_awake = state.last.drive != 0 or state.last_beam_a != 0
+    is_awake = state.last.drive != 0 or state.last_beam_a != 0
+    is_wanted = is_awake or state.faults.next_due != NEVER
+    if is_grid_point and (is_wanted or guards.was_wanted):
+        guards.present, guards.was_wanted = 0, is_wanted
         beam_a = 0.0
         if (
             state.timing.gates & BEAM_GATE
