@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import tempfile
 import time
+import tracemalloc
 
 import numba
 import numpy as np
@@ -193,4 +195,44 @@ def memory():
     )
 
 
-BENCHMARKS = [closed_loops, vector_sums, plant_alone, beside_llrflibs, memory]
+def ten_times_the_size():
+    """Loading a station and running it for a moment. Linear growth is ten at most."""
+    mode = {"frequency_hz": 300, "q": 10, "lorentz_hz_per_mv2": 0.001}
+    with tempfile.TemporaryDirectory() as folder:
+
+        def recording(rows):
+            np.savetxt(f"{folder}/{rows}.csv", np.c_[np.arange(rows), np.ones(rows)], "%d", ",")
+            return {"microphonics.recording": f"{folder}/{rows}.csv"}
+
+        sizes = {
+            "cavities": (32, lambda count: {"cavity.count": count}),
+            "mechanical modes": (25, lambda count: {"cavity.mechanical_modes": [mode] * count}),
+            "samples of delay": (10_000, lambda count: {"loop.delay_s": count / 10e6}),
+            "rows of a table": (5000, recording),
+        }
+        for name, (usual, overrides_for) in sizes.items():
+            calls = [
+                lambda overrides=overrides: Station.from_preset("lcls2", overrides).run(1e-3)
+                for overrides in (overrides_for(10 * usual), overrides_for(usual))
+            ]
+            large_s, usual_s = map(np.median, side_by_side(*calls, seconds=0.2))
+            large_bytes, usual_bytes = map(peak_bytes, calls)
+            note = f"and {large_bytes / usual_bytes:.1f} times the memory"
+            yield Row(
+                f"{10 * usual} {name} over {usual}",
+                large_s / usual_s,
+                "× the time",
+                at_most=13,
+                note=note,
+            )
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+BENCHMARKS = [closed_loops, vector_sums, plant_alone, beside_llrflibs, memory, ten_times_the_size]

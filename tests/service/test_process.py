@@ -166,7 +166,7 @@ def test_the_whole_service_comes_back_from_a_suspension(llrf_service):
     pvs.get("CAV1:VOLTAGE")
     for process in family:
         process.suspend()
-    assert cli("get", "name", "--timeout=2").returncode == 1
+    assert cli("get", "name", "--timeout=10").returncode == 1
     for process in family:
         process.resume()
     wait_until(lambda: pvs.get("RT:SLIP_COUNT") > 0 and pvs.get("CAV1:VOLTAGE.SEVR") == 0)

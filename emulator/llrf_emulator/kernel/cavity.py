@@ -61,7 +61,7 @@ def grid_step(cavity: Cavity, environment: Environment) -> None:
     if cavity.mechanics.group_count:
         pulse_v = cavity.piezo_amplitude_v * environment.piezo_sine + environment.piezo_v
         voltage_squared_mv2 = cavity.alpha_squared_mv2_per_j * energy_j
-        mechanics.step(cavity.mechanics, voltage_squared_mv2, cavity.piezo_bias_v + pulse_v)
+        mechanics.step(cavity.mechanics, voltage_squared_mv2, cavity.piezo_bias_v + pulse_v, 1)
 
 
 @inline

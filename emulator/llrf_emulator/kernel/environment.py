@@ -117,3 +117,20 @@ def move_piezo(environment: Environment, timing: Timing, grid: Grid, sample: int
         table = environment.piezo_table
         if table.rows and table.time_s[0] <= time_s < table.time_s[table.rows - 1]:
             environment.piezo_v += curves.value_at(table, time_s).real
+
+
+@inline
+def moves_piezo(
+    environment: Environment, timing: Timing, grid: Grid, start: int, stop: int
+) -> bool:
+    """Whether a waveform may be playing at any of those samples."""
+    first_s = environment.piezo_start_s
+    last_s, table = first_s + environment.piezo_length_s, environment.piezo_table
+    if table.rows:
+        first_s, last_s = min(first_s, table.time_s[0]), max(last_s, table.time_s[table.rows - 1])
+    for pulse_start in (timing.pulse_start, timing.next_pulse_start):
+        if (stop - pulse_start) * grid.sample_s >= first_s and (
+            start - 1 - pulse_start
+        ) * grid.sample_s <= last_s:
+            return environment.has_piezo_pulse
+    return False

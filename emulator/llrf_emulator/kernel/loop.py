@@ -2,7 +2,7 @@
 
 import math
 
-from llrf_emulator.kernel import amplifier, cavity, control_law, foresight, measurement, modes
+from llrf_emulator.kernel import amplifier, cavity, control_law, foresight, idle, measurement, modes
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.memory import load_phasors, store
 from llrf_emulator.kernel.segment import prepare_plant, start_segment
@@ -22,10 +22,13 @@ def advance(address: int) -> int:
     is_selected = state.is_internal and not request.has_drive
     if is_selected != state.controller_is_selected or request.has_beam != state.beam_is_given:
         state.controller_is_selected, state.beam_is_given = is_selected, request.has_beam
-        state.segment_end = first
+        # As after a change of a setting, so that nothing is taken to be as it was.
+        state.segment_end = state.timing.next_event = first
 
     while state.sample < end:
         if state.sample == state.segment_end:
+            if state.is_idle and _is_unseen(state) and not _is_driven(state):
+                idle.skip_to_tick(state, end)
             done = state.sample - first
             start_segment(state, request.piezo_v[done] if request.has_piezo else state.held_piezo_v)
             if foresight.applies(state):
@@ -107,14 +110,20 @@ def _is_driven(state: State) -> bool:
 
 
 @inline
+def _is_unseen(state: State) -> bool:
+    """Whether the caller neither gives nor takes any samples."""
+    request = state.request
+    is_given = request.has_drive or request.has_beam or request.has_piezo
+    return not (is_given or state.destination.is_wanted)
+
+
+@inline
 def _may_coast(state: State) -> bool:
-    run, is_drained = (
-        state.run,
-        state.amplifier.bandwidth.state == 0 or not state.amplifier.has_bandwidth,
-    )
-    is_given = state.request.has_drive or state.request.has_beam
+    is_drained = state.amplifier.bandwidth.state == 0 or not state.amplifier.has_bandwidth
     # A tile that another run began may have had drive in it.
-    return run.begin % LANES == 0 and is_drained and not is_given and not _is_driven(state)
+    return (
+        state.run.begin % LANES == 0 and is_drained and _is_unseen(state) and not _is_driven(state)
+    )
 
 
 @inline

@@ -85,18 +85,21 @@ def copy_motion(mechanics: Mechanics, twin: Mechanics) -> float:
 
 
 @inline
-def step(mechanics: Mechanics, voltage_squared_mv2: float, piezo_v: float) -> None:
+def step(mechanics: Mechanics, voltage_squared_mv2: float, piezo_v: float, steps: int) -> None:
     detuning = spread(0.0)
     for index in range(mechanics.group_count):
         group = mechanics.groups[index]
         rest = fma(group.piezo_per_v, piezo_v, group.vibration)
         rest = fma(group.lorentz_per_mv2, voltage_squared_mv2, rest)
-        stretch, velocity = group.position - rest, group.velocity
-        position = fma(group.position_by_velocity, velocity, rest)
-        group.position = fma(group.position_by_position, stretch, position)
-        velocity = group.velocity_by_velocity * velocity
-        group.velocity = fma(group.velocity_by_position, stretch, velocity)
-        detuning = detuning + group.position
+        position, velocity = group.position, group.velocity
+        for _ in range(steps):
+            stretch, moved = position - rest, fma(group.position_by_velocity, velocity, rest)
+            position = fma(group.position_by_position, stretch, moved)
+            velocity = fma(
+                group.velocity_by_position, stretch, group.velocity_by_velocity * velocity
+            )
+        group.position, group.velocity = position, velocity
+        detuning = detuning + position
     mechanics.detuning_rad_per_s = total(detuning)
 
 

@@ -65,16 +65,13 @@ def chart(
         if len(units) > 1
     }
     options = {
-        "legend": {
-            "markers": {":dash": "(plot, index) => plot.series[index].dash ? 'dashed' : 'solid'"}
-        },
         "scales": scales | {"x": {"time": False}, "gate": {"range": [0, 1]}},
         "series": [{}, *series, *[_GATE | {"points": {"show": False}}] * has_gate],
         "axes": axes,
         "padding": [8, 0 if len(units) > 1 else 66, 0, 0],
     }
     with panel(title, "chart"):
-        plot = ui.uplot(options, [[] for _ in options["series"]])  # type: ignore[attr-defined]
+        plot = ui.uplot(options, [[] for _ in options["series"]], keep_zoom=x_label == "ms")  # type: ignore[attr-defined]
         plot.props["data-chart"] = title
 
     def show(columns: Sequence[Any]) -> None:

@@ -335,7 +335,7 @@ def _strip_chart(room: Room, screen: Screen) -> None:
             [time_s, *(each and each[screen.cavity] for each in rest)]
             for time_s, *rest in map(dict.values, room.history)
         ]
-        if rows:
+        if len(rows) > 1:
             show(list(zip(*rows, strict=True)))
 
     screen.on_change(lambda: room.history and room.history[-1]["time_s"], draw)
