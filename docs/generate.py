@@ -68,7 +68,7 @@ def settings_page():
     sections |= {"Drill files": drill.FIELDS, "Linac files": linac.FIELDS}
     notes = {
         "Drill files": "A table `[settings]` overrides the station's.\n\n",
-        "Linac files": "The keys of each `[[stations]]`. Its `settings` override the station's.\n\n",
+        "Linac files": "For each `[[stations]]`. Its `settings` override the station's.\n\n",
     }
     parts = [
         f"## {name}\n\n{notes.get(name, '')}"

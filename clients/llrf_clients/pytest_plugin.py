@@ -56,24 +56,25 @@ def llrf_service(request: pytest.FixtureRequest) -> Iterator["RunningService"]:
     """A private emulator that plain `epics.caget(llrf_service.prefix + "CAV1:VOLTAGE")` reaches."""
     options = _options(request)
     regulated, stash = options.pop("regulated"), request.config.stash
-    with _start(options, stash.get(_CA_PORT, 0)) as service, pytest.MonkeyPatch.context() as patch:
-        request.node.stash[_SERVICE], stash[_CA_PORT] = service, service.ca_port
-        ours = service.environment
-        # The IOCs that the test already looks for stay in sight.
-        addresses = (
-            f"{ours['EPICS_CA_ADDR_LIST']} {os.environ.get('EPICS_CA_ADDR_LIST', '')}".strip()
-        )
-        for name, value in (ours | {"EPICS_CA_ADDR_LIST": addresses}).items():
-            patch.setenv(name, value)
-        # A site's names are the same in every test, so their old channels must go too.
-        if stash.get(_ADDRESSES, "") != addresses or service.client.get("epics.aliases"):
-            _renew_channel_access()
-        if regulated or (
-            regulated is None and options["clock"] != "lockstep" and _can_regulate(service)
-        ):
-            service.wait_until_regulated()
-        yield service
-        stash[_ADDRESSES] = addresses if _has_channel_access() else ""
+    service, patch = _start(options, stash.get(_CA_PORT, 0)), pytest.MonkeyPatch()
+    # These run after the report, so a service that never regulates leaves its waveforms too.
+    request.addfinalizer(service.close)
+    request.addfinalizer(patch.undo)
+    request.node.stash[_SERVICE], stash[_CA_PORT] = service, service.ca_port
+    ours = service.environment
+    # The IOCs that the test already looks for stay in sight.
+    addresses = f"{ours['EPICS_CA_ADDR_LIST']} {os.environ.get('EPICS_CA_ADDR_LIST', '')}".strip()
+    for name, value in (ours | {"EPICS_CA_ADDR_LIST": addresses}).items():
+        patch.setenv(name, value)
+    # A site's names are the same in every test, so they need new channels too.
+    if stash.get(_ADDRESSES, "") != addresses or service.facts["has_aliases"]:
+        _renew_channel_access()
+    if regulated or (
+        regulated is None and options["clock"] != "lockstep" and _can_regulate(service)
+    ):
+        service.wait_until_regulated()
+    yield service
+    stash[_ADDRESSES] = addresses if _has_channel_access() else ""
 
 
 @pytest.fixture
@@ -133,7 +134,9 @@ def _renew_channel_access() -> None:
     """libca reads its list of addresses only when a context is made."""
     if _has_channel_access():
         ca: Any = sys.modules["epics.ca"]
-        ca.clear_cache()
+        # After clear_cache(), a PV that a test still holds would crash the process.
+        ca.detach_context()
+        ca.create_context()
         ca.initial_context = ca.current_context()
 
 

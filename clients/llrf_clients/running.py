@@ -1,5 +1,6 @@
 """Starts `llrf-emu serve` for a test or a script, and stops it again."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -91,6 +92,7 @@ class RunningService:
                 stderr=log,
             )
         self.facts: dict[str, Any] = {}
+        self._log_text = ""
         deadline_s = time.monotonic() + _START_S
         try:
             while waits and not self.is_ready():
@@ -129,7 +131,10 @@ class RunningService:
 
     @property
     def log(self) -> str:
-        return self._log.read_text(errors="replace")
+        """What the service has printed. It can still be read after `close`."""
+        with contextlib.suppress(FileNotFoundError):
+            self._log_text = self._log.read_text(errors="replace")
+        return self._log_text
 
     def advance(self, seconds: float) -> None:
         """Let simulated time pass. The PVs show the result when this returns."""
@@ -159,6 +164,7 @@ class RunningService:
         except subprocess.TimeoutExpired:
             self.process.kill()
             self.process.wait()
+        self._log_text = self.log
         self._folder.cleanup()
 
     def __enter__(self) -> Self:

@@ -64,6 +64,7 @@ class Service:
             "prefix": offer.prefix,
             "ca_port": tcp.getsockname()[1],
             "pid": os.getpid(),
+            "has_aliases": bool(plan.station["epics.aliases"]),
         }
         self._children["engine"] = await Child.start("engine", "llrf_emulator.engine", asdict(plan))
         if offer.record:

@@ -46,6 +46,30 @@ def test_it_works_in_an_empty_folder(tmp_path, flags):
     assert "4 passed" in result.stdout, result.stdout
 
 
+KEPT_PVS = """
+import gc, epics, pytest
+kept = []
+
+@pytest.mark.parametrize("phase_deg", [1, 2])
+def test_it(phase_deg, request):
+    aliases = [{"name": "SITE:PHASE", "pv": "CTRL:PHASE"}]
+    overrides = {"controller.phase_deg": phase_deg, "epics.aliases": aliases}
+    request.applymarker(pytest.mark.llrf(clock="lockstep", overrides=overrides))
+    service = request.getfixturevalue("llrf_service")
+    assert epics.caget("SITE:PHASE", timeout=30) == phase_deg
+    for pv in kept:
+        pv.disconnect()
+    kept[:] = [epics.PV(service.prefix + name) for name in ("CTRL:AMP", "CTRL:KP", "CTRL:KI")]
+    assert all(pv.wait_for_connection(30) and pv.get() is not None for pv in kept)
+    gc.collect()
+"""
+
+
+def test_a_sites_names_reach_each_new_service_and_pvs_may_outlive_their_test(tmp_path):
+    result = pytest_in(tmp_path, KEPT_PVS)
+    assert result.returncode == 0 and "2 passed" in result.stdout, result.stdout + result.stderr
+
+
 def test_a_failed_test_leaves_the_log_and_the_waveforms(tmp_path):
     result = pytest_in(
         tmp_path,
@@ -59,6 +83,13 @@ def test_a_failed_test_leaves_the_log_and_the_waveforms(tmp_path):
     assert abs(np.load(folder / "waveforms.npz")["probe.waveform"]).max() == pytest.approx(
         8.1, rel=0.01
     )
+
+
+def test_a_station_that_never_regulates_is_an_error_with_its_evidence(tmp_path):
+    marker = "@pytest.mark.llrf(clock='lockstep', regulated=True, overrides={'rf.enable': False})"
+    result = pytest_in(tmp_path, f"import pytest\n{marker}\ndef test_it(llrf_service): pass")
+    assert "1 error" in result.stdout and "The field is not regulated" in result.stdout
+    assert len(list(tmp_path.glob("llrf-failures/*/waveforms.npz"))) == 1
 
 
 def test_it_is_free_to_import():

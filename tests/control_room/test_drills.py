@@ -118,7 +118,7 @@ def marked(name):
     )
 
 
-@pytest.mark.parametrize("name", map(marked, drill_names()))
+@pytest.mark.parametrize("name", [marked(name) for name in drill_names()])
 def test_a_scripted_trainee_passes(llrf_service, name):
     trainee = Trainee(llrf_service)
     globals()[name.replace("-", "_")](trainee)

@@ -20,6 +20,8 @@ def errors(station, seconds=0.1):
 
 def grows(station, seconds=0.01, kick_deg=1.0):
     """Whether a small kick dies away, by the drive that answers it."""
+    # At the very first sample the controller would ramp to it, and kick nothing.
+    station.advance(1e-5)
     station.set("controller.phase_deg", kick_deg)
     early, late = (
         np.abs(np.diff(station.run(seconds / 2).forward[0]))[-5000:].max() for _ in range(2)

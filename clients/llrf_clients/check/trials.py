@@ -16,6 +16,8 @@ from llrf_emulator.physics.response import margins_of
 
 _REGULATED = 0.02  # a field further than this from its setpoint is not under control
 _SEGMENTS = 60
+# The window spreads what is at the carrier over so many bins on either side.
+_BLURRED_BINS = 4
 _SMOOTHED_BINS = 31
 
 
@@ -184,7 +186,7 @@ def _margins(bench: Bench) -> Iterator[Result]:
     bins_hz = np.fft.fftfreq(length, 1 / bench.rate_hz)
     frequency_hz, bins_hz = design.frequencies_hz(config), np.fft.fftshift(bins_hz)
     frequency_hz = frequency_hz[
-        (frequency_hz > 2 * bench.rate_hz / length) & (frequency_hz < bins_hz[-1])
+        (frequency_hz > _BLURRED_BINS * bench.rate_hz / length) & (frequency_hz < bins_hz[-1])
     ]
     loci = [
         np.interp(side, bins_hz, controller) * design.plant(config, side)
