@@ -71,7 +71,7 @@ def chart(
         "padding": [8, 0 if len(units) > 1 else 66, 0, 0],
     }
     with panel(title, "chart"):
-        plot = ui.uplot(options, [[] for _ in options["series"]], keep_zoom=x_label == "ms")  # type: ignore[attr-defined]
+        plot = ui.uplot(options, [[] for _ in options["series"]], keep_zoom=x_label == "ms")
         plot.props["data-chart"] = title
 
     def show(columns: Sequence[Any]) -> None:
