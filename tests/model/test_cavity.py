@@ -143,15 +143,19 @@ def test_the_field_is_continuous_when_coupling_or_alpha_changes(key, value):
     assert abs(after[-1] - otherwise[-1]) > 0.01
 
 
-def test_passband_modes_match_their_closed_form():
-    station = cw({"cavity.cells": 9, "cavity.passband_offsets_hz": [-800e3, -3e6]})
+@pytest.mark.parametrize("rate_hz", [10e6, 94e6])
+def test_passband_modes_match_their_closed_form(rate_hz):
+    offsets_hz = [-800e3, -3e6, -4e6, -4.5e6]
+    station = cw(
+        {"cavity.cells": 9, "cavity.passband_offsets_hz": offsets_hz, "sample_rate_hz": rate_hz}
+    )
     index = np.arange(30_000)
-    drive = 100 * np.exp(-1j * TAU * 800e3 * index / 1e7)
+    drive = 100 * np.exp(-1j * TAU * 800e3 * index / rate_hz)
     block, coupling, probe, emitted = station.step(drive), np.sqrt(2 * TAU * 1e3), 0, 0
-    for n, offset_hz in [(9, 0), (8, -800e3), (7, -3e6)]:
+    for n, offset_hz in zip(range(9, 4, -1), [0, *offsets_hz], strict=True):
         weight = 1 if n == 9 else np.sqrt(2) * np.sin(n * np.pi / 18)
         pole = TAU * complex(-(weight**2) * 1e3, offset_hz)
-        step, turn = np.exp(pole / 1e7), drive[1] / drive[0]
+        step, turn = np.exp(pole / rate_hz), drive[1] / drive[0]
         amplitude = (
             (step - 1)
             / pole

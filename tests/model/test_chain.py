@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+from llrf_emulator import InputError
 from support import cw, ideal
 
 TAU = 2 * np.pi
@@ -41,6 +42,17 @@ def test_the_amplifier_has_a_bandwidth(sign):
     assert (forward({"amplifier.bandwidth_hz": 1e4}, drive) / drive)[-1] == pytest.approx(
         1 / (1 + sign * 1j), abs=3e-3
     )
+
+
+@pytest.mark.parametrize("rate_hz", [1e6, 10e6, 94e6])
+def test_the_bandwidth_may_change_at_any_sample(rate_hz):
+    station = cw({"sample_rate_hz": rate_hz, "amplifier.bandwidth_hz": 1.0})
+    drive, past = np.random.default_rng(0).normal(size=(5, 211, 2)) @ [1, 1j], [0j]
+    for part, corner in zip(drive, [0.001, 0.1, 0.4, 0.01, 0.2], strict=True):
+        station.set("amplifier.bandwidth_hz", corner * rate_hz)
+        pole = np.exp(-TAU * corner)
+        expected, past = signal.lfilter([1 - pole], [1, -pole], part, zi=past)
+        assert station.step(part).forward[0] == pytest.approx(expected, abs=2e-6)
 
 
 def test_the_modulator_droops_ripples_and_pushes_the_phase():
@@ -135,6 +147,18 @@ def test_the_beam_has_patterns_and_ramps():
     assert found == pytest.approx(
         -0.01 * np.array([1, 2, 0])[index // 10 % 3] * np.minimum(index / 1000, 1), abs=1e-9
     )
+
+
+@pytest.mark.parametrize("slot_samples", [0.3, 2.7])
+def test_a_sample_of_beam_is_the_mean_of_the_slots_that_it_overlaps(slot_samples):
+    found = beam_a({"beam.pattern": [1, 2, 0], "beam.slot_s": slot_samples / 10e6})
+    tenths = np.array([1, 2, 0])[np.arange(40_000) // round(10 * slot_samples) % 3]
+    assert found == pytest.approx(-0.01 * tenths.reshape(-1, 10).mean(1), abs=1e-9)
+
+
+def test_too_many_slots_in_a_sample_are_refused():
+    with pytest.raises(InputError, match=r"beam\.slot_s .* limit"):
+        cw({"beam.pattern": [1, 0], "beam.slot_s": 1e-10, "sample_rate_hz": 1e4})
 
 
 def test_the_beam_jitters_once_a_slot():

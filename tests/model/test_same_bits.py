@@ -53,6 +53,14 @@ def test_watching_changes_nothing(preset):
     assert_same_bits(watched.run(0.11), unwatched.run(0.11))
 
 
+def test_watching_changes_nothing_at_an_adc_clock():
+    watched, unwatched = twins("xfel", False, {"sample_rate_hz": 94e6})
+    for _ in range(3):
+        watched.run(1e-3)
+    unwatched.advance(3e-3)
+    assert_same_bits(watched.run(1e-4), unwatched.run(1e-4))
+
+
 def test_another_seed_gives_other_noise():
     first, second = (
         cw({"measurement.probe_noise_rms_sqrt_j": 1}, seed).run(1e-3) for seed in (1, 2)

@@ -8,6 +8,7 @@ from llrf_emulator.config.setting import Values
 from llrf_emulator.errors import InputError
 
 LONGEST_DELAY_SAMPLES = 1 << 22
+MOST_SLOTS_PER_SAMPLE = 10_000
 
 
 def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
@@ -23,6 +24,12 @@ def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
         raise InputError(
             f"loop.delay_s is {derived.delay_samples(station)} samples. "
             f"The limit is {LONGEST_DELAY_SAMPLES}."
+        )
+    slots_per_sample = round(1 / (station["beam.slot_s"] * station["sample_rate_hz"]))
+    if derived.has_beam_slots(station) and slots_per_sample > MOST_SLOTS_PER_SAMPLE:
+        raise InputError(
+            f"beam.slot_s puts more than {MOST_SLOTS_PER_SAMPLE} slots in a sample, which is the "
+            "limit. Make the slots longer, or raise sample_rate_hz."
         )
     if station["measurement.adc_bits"] == 1:
         raise InputError("measurement.adc_bits must be at least 2, or 0 for no ADC.")

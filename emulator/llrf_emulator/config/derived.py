@@ -156,6 +156,11 @@ def filter_sections(values: Values) -> list[control.Section]:
     return sections
 
 
+def has_beam_slots(values: Values) -> bool:
+    keys = ("pattern", "charge_jitter_percent", "phase_jitter_deg")
+    return any(values[f"beam.{key}"] for key in keys)
+
+
 def loop_lag_s(values: Values) -> float:
     """The delay, the hold of each sample, and the low-pass filters' time constants."""
     corners_hz = (values["controller.filter_hz"], values["amplifier.bandwidth_hz"])

@@ -6,7 +6,6 @@ G is a table, so that a user's curve costs the same as a built-in one. The modul
 ripple are held for a segment. A perfect amplifier passes outside drive in double precision.
 """
 
-import cmath
 import math
 
 import numpy as np
@@ -17,7 +16,7 @@ from llrf_emulator.kernel import sections
 from llrf_emulator.kernel.compiler import inline
 from llrf_emulator.kernel.memory import look_up
 from llrf_emulator.kernel.sections import Section
-from llrf_emulator.kernel.signals import Grid, Run, Signals, is_whole
+from llrf_emulator.kernel.signals import Grid, Run, Signals, rect
 from llrf_emulator.kernel.simd import (
     any_above,
     fma,
@@ -58,7 +57,8 @@ class Amplifier(Struct):
     segment_gain: complex
 
 
-def set_up(amplifier: Amplifier) -> None:
+def set_up(amplifier: Amplifier, grid: Grid) -> None:
+    sections.set_up(amplifier.bandwidth, grid)
     amplifier.table = aligned(2 * (_TABLE_STEPS + 1), np.complex64)
     amplifier.fault_gain = 1
 
@@ -68,7 +68,7 @@ def configure(amplifier: Amplifier, grid: Grid, config: StationConfig) -> None:
     amplifier.has_bandwidth = config["amplifier.bandwidth_hz"] > 0
     if amplifier.has_bandwidth:
         section = low_pass(config["amplifier.bandwidth_hz"], config["sample_rate_hz"])
-        sections.design(amplifier.bandwidth, section.pole, section.gain)
+        sections.design(amplifier.bandwidth, grid, section.pole, section.gain)
         amplifier.bandwidth_direct = section.direct * (1 + 1j)
     amplifier.droop_per_sample = 10 * config["amplifier.droop_percent_per_ms"] * grid.sample_s
     amplifier.ripple = config["amplifier.ripple_percent"] / 100
@@ -103,7 +103,7 @@ def prepare(amplifier: Amplifier, timing: Timing, start: int, samples: int) -> N
         if timing.is_pulsed:
             pulse_samples = timing.fill_samples + timing.flat_top_samples
             change -= amplifier.droop_per_sample * min(middle - timing.pulse_start, pulse_samples)
-        gain *= cmath.rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
+        gain *= rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
     amplifier.segment_gain = gain
     assign(amplifier.segment_factor, singles(gain))
 
@@ -119,6 +119,7 @@ def amplify(amplifier: Amplifier, signals: Signals, run: Run, is_from_outside: b
             return
         for tile in range(run.first_tile, run.end_tile):
             drive[tile] = to_singles(signals.exact_drive[tile])
+    table, direct = amplifier.table, signals.scratch
     for tile in range(run.first_tile, run.end_tile):
         wave = times(amplifier.segment_factor, drive[tile])
         if amplifier.saturates:
@@ -126,13 +127,10 @@ def amplify(amplifier: Amplifier, signals: Signals, run: Run, is_from_outside: b
             if any_above(position, _TABLE_STEPS):
                 wave = wave * sqrt(_TABLE_STEPS / maximum(position, _TABLE_STEPS))
             # Also keeps whatever lies in the lanes beyond the run inside the table.
-            gain, rise, part = look_up(amplifier.table, minimum(position, _TABLE_STEPS))
+            gain, rise, part = look_up(table, minimum(position, _TABLE_STEPS))
             wave = product(fma(rise, part, gain), wave)
-        forward[tile] = wave
+        forward[tile], direct[tile] = wave, wave * amplifier.bandwidth_direct
+    if amplifier.has_bandwidth:
+        sections.advance(amplifier.bandwidth, run, forward, direct, forward)
     for tile in range(run.first_tile, run.end_tile):
-        wave = forward[tile]
-        if amplifier.has_bandwidth:
-            past = sections.advance(amplifier.bandwidth, wave, is_whole(run, tile))
-            wave = fma(wave, amplifier.bandwidth_direct, past)
-            forward[tile] = wave
-        exact_forward[tile] = to_phasors(wave)
+        exact_forward[tile] = to_phasors(forward[tile])

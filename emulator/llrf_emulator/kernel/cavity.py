@@ -36,7 +36,7 @@ class Cavity(Struct):
 
 
 def set_up(cavity: Cavity, grid: Grid, values: Values, seed: int, index: int) -> None:
-    modes.set_up(cavity.modes, values)
+    modes.set_up(cavity.modes, grid, values)
     mechanics.set_up(cavity.mechanics, grid, values, noise.stream_key(seed, "vibration", index))
     measurement.set_up(cavity.measurement, seed, index)
     cavity.drift.noise_key = noise.stream_key(seed, "microphonics", index)

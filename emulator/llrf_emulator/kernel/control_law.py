@@ -9,6 +9,7 @@ from llrf_emulator.kernel.simd import (
     any_above,
     fma,
     lane_numbers,
+    last_sample,
     maximum,
     minimum,
     mixed,
@@ -19,7 +20,8 @@ from llrf_emulator.kernel.simd import (
     where_above,
     window,
 )
-from llrf_emulator.kernel.singles import along, power, product, running_sum, sample, times
+from llrf_emulator.kernel.singles import along, power, product, running_sum, times
+from llrf_emulator.kernel.structs import Pointer
 from llrf_emulator.kernel.vector_types import LANES, Singles
 
 # Gives an empty cavity a phase to start from, and has a square that a float32 can hold.
@@ -44,56 +46,60 @@ def drive(controller: Controller, signals: Signals, run: Run) -> None:
 
 @inline
 def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -> None:
-    model, errors = controller.feedforward, signals.error
+    model, errors, unfiltered = controller.feedforward, signals.error, signals.scratch
     for tile in range(run.first_tile, run.end_tile):
         if is_exact:
             setpoint = fma(lane_numbers() + tile * LANES, model.setpoint_rise, model.setpoint)
             error = to_singles(setpoint - signals.exact_vector_sum[tile])
         else:
             error = along(controller.setpoint, tile) - signals.vector_sum[tile]
-        if controller.filter_count:
-            filtered, whole = times(controller.filter_direct, error), is_whole(run, tile)
-            for index in range(controller.filter_count):
-                filtered = filtered + sections.advance(controller.filters[index], error, whole)
-            error = filtered
-        errors[tile] = error
+        unfiltered[tile] = error
+        errors[tile] = times(controller.filter_direct, error) if controller.filter_count else error
+    for index in range(controller.filter_count):
+        sections.advance(controller.filters[index], run, unfiltered, errors, errors)
     if controller.self_excites:
-        for tile in range(run.first_tile, run.end_tile):
-            _to_polar(controller, signals, tile)
+        _to_polar(controller, signals, run)
+    _proportional_integral(controller, run, errors)
+    line, directions = controller.line, signals.direction
     due = (
         run.segment_start - controller.line_start + controller.delay_samples + controller.line_slack
     )
     for tile in range(run.first_tile, run.end_tile):
-        wave = _proportional_integral(controller, errors[tile], is_whole(run, tile))
+        wave = errors[tile]
         if controller.self_excites:
-            wave = product(_limited_polar(controller, wave, tile), signals.direction[tile])
-        store(controller.line, due + tile * LANES, wave, 0, LANES)
+            wave = product(_limited_polar(controller, wave, tile), directions[tile])
+        store(line, due + tile * LANES, wave, 0, LANES)
 
 
 @inline
-def _proportional_integral(controller: Controller, error: Singles, whole: bool) -> Singles:
-    sums, start = running_sum(error * controller.integrating), controller.integral
-    if whole:
-        controller.integral = start + sample(sums, LANES - 1)
-    else:
-        controller.sums = sums
-    return sums + fma(error, controller.proportional, singles(start))
+def _proportional_integral(controller: Controller, run: Run, errors: Pointer[Singles]) -> None:
+    """The answers take the place of the errors."""
+    sums = carry = controller.carry
+    start, kp, ki = singles(controller.integral), controller.proportional, controller.integrating
+    for tile in range(run.first_tile, run.end_tile):
+        sums = running_sum(errors[tile] * ki) + carry
+        errors[tile] = sums + fma(errors[tile], kp, start)
+        if is_whole(run, tile):
+            carry = last_sample(sums)
+    controller.sums, controller.carry = sums, carry
 
 
 @inline
-def _to_polar(controller: Controller, signals: Signals, tile: int) -> None:
+def _to_polar(controller: Controller, signals: Signals, run: Run) -> None:
     """The errors of amplitude and of phase, as I and Q, and the direction of the field."""
-    setpoint = along(controller.setpoint, tile)
+    errors, directions = signals.error, signals.direction
     seed = singles(controller.feedforward.direction * _SEED_FIELD_SQRT_J)
-    field = setpoint - signals.error[tile] + seed
-    amplitude = sqrt(maximum(power(field), 1e-36))
-    direction = field / amplitude
-    across = swapped(setpoint) * direction
-    shortfall = along(controller.wanted, tile) - amplitude
-    error = mixed(shortfall, 0, across - swapped(across), 0)
-    if not controller.locks_phase:
-        error = error * singles(0j if controller.mode == SEL else 1 + 0j)
-    signals.error[tile], signals.direction[tile] = error, direction
+    for tile in range(run.first_tile, run.end_tile):
+        setpoint = along(controller.setpoint, tile)
+        field = setpoint - errors[tile] + seed
+        amplitude = sqrt(maximum(power(field), 1e-36))
+        direction = field / amplitude
+        across = swapped(setpoint) * direction
+        shortfall = along(controller.wanted, tile) - amplitude
+        error = mixed(shortfall, 0, across - swapped(across), 0)
+        if not controller.locks_phase:
+            error = error * singles(0j if controller.mode == SEL else 1 + 0j)
+        errors[tile], directions[tile] = error, direction
 
 
 @inline

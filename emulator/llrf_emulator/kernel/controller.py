@@ -21,6 +21,7 @@ from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.feedforward import Feedforward
 from llrf_emulator.kernel.sections import Section
 from llrf_emulator.kernel.signals import LONGEST_SEGMENT_SAMPLES, Grid, squared
+from llrf_emulator.kernel.simd import singles
 from llrf_emulator.kernel.singles import Factor, Ramp, aim, load, sample
 from llrf_emulator.kernel.structs import Pointer, Struct, aligned
 from llrf_emulator.kernel.timing import PULSE_START, RF_GATE, RF_PERMIT, Timing
@@ -47,7 +48,10 @@ class Controller(Struct):
     proportional: Singles  # kp in every lane
     integrating: Singles  # likewise ki
     limit_w: Singles
-    sums: Singles  # what the last tile added to the integral, if it was not whole
+    # What this segment has added to the integral: up to each sample of the last tile, whole or
+    # not, and up to the tile in hand.
+    sums: Singles
+    carry: Singles
     unlimited: Singles  # the last tile of drive, ahead of the limit
     filters: Pointer[Section]
     filter_count: int
@@ -70,7 +74,7 @@ class Controller(Struct):
     may_pulse: bool
     self_excites: bool
     locks_phase: bool
-    integral: complex
+    integral: complex  # at the start of the segment
     integral_before: complex
 
 
@@ -81,7 +85,9 @@ def set_up(controller: Controller, grid: Grid, timing: Timing, config: StationCo
     controller.line_slack = -controller.delay_samples % LANES
     length = 2 * (controller.delay_samples + LONGEST_SEGMENT_SAMPLES + LANES) + _LINE_SPARE_SAMPLES
     controller.line = aligned(length, np.complex64)
-    controller.filters = Section.several(len(config["cavity.passband_offsets_hz"]) + 1)
+    controller.filters = filters = Section.several(len(config["cavity.passband_offsets_hz"]) + 1)
+    for section in filters:
+        sections.set_up(section, grid)
 
 
 def configure(controller: Controller, grid: Grid, config: StationConfig) -> None:
@@ -93,7 +99,7 @@ def configure(controller: Controller, grid: Grid, config: StationConfig) -> None
     if (mode, is_closed) != (controller.mode, controller.is_closed):
         controller.must_restart = True
     for index, section in enumerate(filters):
-        sections.design(controller.filters[index], section.pole, section.gain)
+        sections.design(controller.filters[index], grid, section.pole, section.gain)
         if len(filters) != controller.filter_count:
             controller.filters[index].state = 0
     controller.filter_count = len(filters)
@@ -193,10 +199,9 @@ def _aim_ramps(controller: Controller, samples: int) -> None:
 
 @inline
 def settle(controller: Controller, last_lane: int) -> None:
-    if controller.is_driving and controller.is_closed:
+    if controller.is_driving:
         controller.integral += sample(controller.sums, last_lane)
-        for index in range(controller.filter_count):
-            sections.settle(controller.filters[index], last_lane)
+        controller.sums = controller.carry = singles(0j)
 
 
 @stage

@@ -93,9 +93,8 @@ def observe(
     step_s: float,
 ) -> int:
     """The causes that one cavity's signals show."""
-    energy_j = squared(latest(measurement.probe, last_lane))
-    forward_w = squared(latest(measurement.forward, last_lane))
-    reverse_w = squared(latest(measurement.reverse, last_lane))
+    probe, forward, reverse = latest(measurement, last_lane)
+    energy_j, forward_w, reverse_w = squared(probe), squared(forward), squared(reverse)
     if watch.is_awake:
         # Of the two ends of the interval, always the one that explains more.
         most_j = max(energy_j, watch.energy_j)

@@ -2,7 +2,16 @@
 
 import math
 
-from llrf_emulator.kernel import amplifier, cavity, control_law, foresight, idle, measurement, modes
+from llrf_emulator.kernel import (
+    amplifier,
+    cavity,
+    control_law,
+    foresight,
+    idle,
+    measurement,
+    modes,
+    sections,
+)
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.memory import load_phasors, store
 from llrf_emulator.kernel.segment import prepare_plant, start_segment
@@ -119,7 +128,7 @@ def _is_unseen(state: State) -> bool:
 
 @inline
 def _may_coast(state: State) -> bool:
-    is_drained = state.amplifier.bandwidth.state == 0 or not state.amplifier.has_bandwidth
+    is_drained = sections.is_empty(state.amplifier.bandwidth) or not state.amplifier.has_bandwidth
     # A tile that another run began may have had drive in it.
     return (
         state.run.begin % LANES == 0 and is_drained and _is_unseen(state) and not _is_driven(state)
@@ -128,7 +137,8 @@ def _may_coast(state: State) -> bool:
 
 @inline
 def _coast(state: State) -> None:
-    state.amplifier.bandwidth.sums = singles(0j)
+    if state.amplifier.has_bandwidth:
+        sections.coast(state.amplifier.bandwidth, state.run)
     for index in range(state.cavity_count):
         modes.coast(state.cavities[index].modes, state.run)
 

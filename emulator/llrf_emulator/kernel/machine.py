@@ -297,7 +297,7 @@ class Machine:
         signals.set_up(state.grid, state.signals, config["sample_rate_hz"])
         timing.set_up(state.timing, config)
         beam.set_up(state.beam, config, self.seed)
-        amplifier.set_up(state.amplifier)
+        amplifier.set_up(state.amplifier, state.grid)
         faults.set_up(state.faults, config.count, self.seed)
         environment.set_up(state.environment, state.grid, config, self.seed)
         controller.set_up(state.controller, state.grid, state.timing, config)

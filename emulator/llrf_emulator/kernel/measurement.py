@@ -32,13 +32,11 @@ from llrf_emulator.kernel.simd import (
     to_phasors,
     to_singles,
 )
-from llrf_emulator.kernel.singles import Factor, assign, sample, times, times_plus
-from llrf_emulator.kernel.structs import Pointer, Struct, tiles
+from llrf_emulator.kernel.singles import Factor, assign, times, times_plus
+from llrf_emulator.kernel.structs import Pointer, Struct, samples_of, tiles
 from llrf_emulator.kernel.vector_types import LANES, Singles
 
 _NO_LEAK_DB = 200
-
-
 _PREFETCH_SAMPLES = 32
 
 
@@ -62,7 +60,6 @@ class Digitiser(Struct):
 
 
 class Channel(Struct):
-    latest: Singles  # the last tile, for what looks at the signals once a segment
     # The channel is a mix of the amplifier's wave and of the cavity's modes.
     counts_by_modes: Factor
     counts_by_forward: Factor
@@ -81,6 +78,7 @@ class Measurement(Struct):
     forward: Channel
     reverse: Channel
     noise: Pointer[Singles]  # for each tile of the segment, the three channels'
+    latest: Pointer[Singles]  # their last tile, for what looks at the signals once a segment
     drifts: bool
     is_stale: bool
 
@@ -102,6 +100,7 @@ class Destination(Struct):
 
 def set_up(measurement: Measurement, seed: int, cavity: int) -> None:
     measurement.noise = tiles(Singles, 3 * (LONGEST_SEGMENT_SAMPLES + 2 * LANES))
+    measurement.latest = tiles(Singles, 3 * LANES)
     for name in CHANNELS:
         getattr(measurement, name).noise_key = noise.stream_key(seed, name, cavity)
         getattr(measurement, name).fault_factor = 1
@@ -177,9 +176,10 @@ def draw_noise(measurement: Measurement, start: int, samples: int) -> None:
 
 
 @inline
-def latest(channel: Channel, last_lane: int) -> complex:
-    """The last sample of the segment before."""
-    return sample(channel.latest, last_lane)
+def latest(measurement: Measurement, last_lane: int) -> tuple[complex, complex, complex]:
+    """Probe, forward and reverse at the last sample of the segment before."""
+    samples = samples_of(measurement.latest)
+    return samples[last_lane], samples[LANES + last_lane], samples[2 * LANES + last_lane]
 
 
 @inline
@@ -194,8 +194,7 @@ def measure(
     detuning_hz: float,
 ) -> None:
     """Also adds the probe to the vector sum, and writes the cavity's rows of the block."""
-    probe, forward, reverse = measurement.probe, measurement.forward, measurement.reverse
-    row = out.position + cavity * out.capacity
+    row, last = out.position + cavity * out.capacity, measurement.latest
     for tile in range(run.first_tile, run.end_tile):
         if digitiser.is_exact:
             words = _exactly(measurement, signals, tile, cavity, has_other_modes)
@@ -204,7 +203,7 @@ def measure(
         probe_words, forward_words, reverse_words = words
         signals.vector_sum[tile] = signals.vector_sum[tile] + probe_words if cavity else probe_words
         if tile == run.end_tile - 1:
-            probe.latest, forward.latest, reverse.latest = probe_words, forward_words, reverse_words
+            last[0], last[1], last[2] = words
         if out.is_wanted:
             at, first, stop = row + tile * LANES, run.begin - tile * LANES, run.stop - tile * LANES
             store(out.probe, at, probe_words, first, stop)
@@ -228,8 +227,9 @@ def _exactly(
     forward, reverse, wave = measurement.forward, measurement.reverse, signals.exact_forward[tile]
     at_probe = at_coupler = signals.field[tile]
     if has_other_modes:
-        at_probe = at_probe + to_phasors(signals.others_at_probe[tile])
-        at_coupler = at_coupler + to_phasors(signals.others_at_coupler[tile])
+        alike, opposite = signals.alike_modes[tile], signals.opposite_modes[tile]
+        at_probe = at_probe + to_phasors(alike - opposite)
+        at_coupler = at_coupler + to_phasors(alike + opposite)
     probe = at_probe * measurement.probe.by_modes
     signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] + probe if cavity else probe
     return (
@@ -250,8 +250,8 @@ def _digitised(
     forward, reverse, wave = measurement.forward, measurement.reverse, signals.forward[tile]
     at_probe = at_coupler = to_singles(signals.field[tile])
     if has_other_modes:
-        at_probe = at_probe + signals.others_at_probe[tile]
-        at_coupler = at_coupler + signals.others_at_coupler[tile]
+        alike, opposite = signals.alike_modes[tile], signals.opposite_modes[tile]
+        at_probe, at_coupler = at_probe + (alike - opposite), at_coupler + (alike + opposite)
     probe_counts = times(measurement.probe.counts_by_modes, at_probe)
     forward_counts = times(forward.counts_by_forward, wave)
     forward_counts = times_plus(forward.counts_by_modes, at_coupler, forward_counts)

@@ -15,37 +15,35 @@ from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel import sections
 from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.sections import FASTEST_DECAY_PER_SAMPLE, Section, exp, powers_of
-from llrf_emulator.kernel.signals import Run, Signals, is_whole, peek, poke, squared
+from llrf_emulator.kernel.signals import Grid, Run, Signals, is_whole, peek, poke, squared
 from llrf_emulator.kernel.simd import (
-    carried,
     conjugate,
     delayed,
     fma,
     lane,
     lane_numbers,
     phasors,
-    singles,
     spread,
 )
+from llrf_emulator.kernel.singles import running_sum
 from llrf_emulator.kernel.structs import Pointer, Struct
-from llrf_emulator.kernel.vector_types import LANES, Phasors, Singles
+from llrf_emulator.kernel.vector_types import LANES, Phasors
 
-# Up to this δ·T, the series leave 7e-9 in the input gain and 3e-13 in the rotation of a tile.
-_LARGEST_DEPARTURE_RAD = 2e-4
+# Up to this δ·T for each tile of a span, the series leave 7e-9 in the input gain and 3e-13 in the
+# rotation of a tile.
+_LARGEST_DEPARTURE_RAD = 4e-4
 # What is left of the π mode after one such sample is lost in rounding.
 _FASTEST_DECAY_PER_SAMPLE = 40.0
 
 
 class PassbandMode(Struct):
-    section: Section
-    at_probe: Singles
-    at_coupler: Singles
+    section: Section  # its state is the amplitude times the coupler's weight
     offset_rad_per_s: float
     coupler_weight: float
 
 
 class Modes(Struct):
-    turn: Phasors  # of the powers, by the departure
+    inward: Phasors  # (e^{λT} − 1)/λ times a⁻¹ to a⁻⁸
     powers: Phasors  # a¹ to a⁸
     reference_inverse_powers: Phasors
     reference_powers: Phasors
@@ -58,6 +56,7 @@ class Modes(Struct):
     is_stale: bool
     reference_rad_per_s: float
     detuning_rad_per_s: float
+    departure_rad: float
     reference_hold_s: complex  # (e^{λT} − 1)/λ
     hold_slope_s: complex  # its derivative with respect to δ·T
     hold_s: complex
@@ -68,14 +67,13 @@ class Modes(Struct):
     is_shorted: bool  # ahead of the coupler
 
 
-def set_up(modes: Modes, values: Values) -> None:
+def set_up(modes: Modes, grid: Grid, values: Values) -> None:
     shapes = derived.cavity(values).modes()[1:]
     modes.others, modes.other_count = PassbandMode.several(len(shapes)), len(shapes)
     for index, shape in enumerate(shapes):
         mode = modes.others[index]
         mode.offset_rad_per_s, mode.coupler_weight = shape.offset_rad_per_s, shape.coupler_weight
-        mode.at_probe = shape.probe_weight * (1 + 1j)
-        mode.at_coupler = shape.coupler_weight * (1 + 1j)
+        sections.set_up(mode.section, grid)
 
 
 def configure(modes: Modes, values: Values, total_share: float) -> None:
@@ -94,14 +92,15 @@ def coupling(modes: Modes) -> float:
 
 
 @inline
-def retune(modes: Modes, detuning_rad_per_s: float, sample_s: float) -> None:
+def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
     if detuning_rad_per_s == modes.detuning_rad_per_s and not modes.is_stale:
         return
     modes.detuning_rad_per_s = detuning_rad_per_s
-    departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * sample_s
-    if modes.is_stale or abs(departure_rad) > _LARGEST_DEPARTURE_RAD:
-        _move_reference(modes, sample_s)
+    departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * grid.sample_s
+    if modes.is_stale or abs(departure_rad) * grid.span_tiles > _LARGEST_DEPARTURE_RAD:
+        _move_reference(modes, grid)
         departure_rad = 0.0
+    modes.departure_rad = departure_rad
     angle = (lane_numbers() + 1.0) * departure_rad
     square = angle * angle
     turn = phasors(fma(square, -0.5, 1.0), fma(square, -1 / 6, 1.0) * angle)
@@ -110,16 +109,15 @@ def retune(modes: Modes, detuning_rad_per_s: float, sample_s: float) -> None:
         slope.real * departure_rad, slope.imag * departure_rad
     )
     modes.powers = modes.reference_powers * turn
-    modes.turn = turn
-    # The other modes are small, and are turned from tile to tile alone.
+    modes.inward = modes.reference_inverse_powers * conjugate(turn) * modes.hold_s
+    # The other modes are small, and are turned from span to span alone.
     for index in range(modes.other_count):
-        section = modes.others[index].section
-        sections.set_tile_pole(section, lane(section.powers, LANES - 1) * lane(turn, LANES - 1))
+        sections.turn(modes.others[index].section, departure_rad)
 
 
 @stage
-def _move_reference(modes: Modes, sample_s: float) -> None:
-    modes.is_stale = False
+def _move_reference(modes: Modes, grid: Grid) -> None:
+    modes.is_stale, sample_s = False, grid.sample_s
     modes.reference_rad_per_s = modes.detuning_rad_per_s
     modes.drive_coupling = modes.share * coupling(modes)
     walls_per_s = modes.gamma_0_per_s + modes.fault_gamma_per_s
@@ -134,8 +132,8 @@ def _move_reference(modes: Modes, sample_s: float) -> None:
         z = complex(-decay_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s) * sample_s
         kept = complex(max(z.real, -FASTEST_DECAY_PER_SAMPLE), z.imag)
         hold = _hold(kept)[0] * kept * z.conjugate() * (1 / squared(z))
-        gain = hold * modes.drive_coupling * (sample_s * mode.coupler_weight)
-        sections.redesign(mode.section, kept, gain)
+        gain = hold * modes.drive_coupling * (sample_s * mode.coupler_weight**2)
+        sections.redesign(mode.section, grid, kept, gain)
 
 
 @stage
@@ -161,30 +159,21 @@ def respond(modes: Modes, signals: Signals, run: Run, beam_follows_field: bool) 
     else:
         _respond_tile_by_tile(modes, signals, run)
     for index in range(modes.other_count):
-        mode = modes.others[index]
-        forward, at_probe = signals.forward, signals.others_at_probe
-        at_coupler = signals.others_at_coupler
-        for tile in range(run.first_tile, run.end_tile):
-            amplitude = sections.advance(mode.section, forward[tile], is_whole(run, tile))
-            if index:
-                at_probe[tile] = fma(amplitude, mode.at_probe, at_probe[tile])
-                at_coupler[tile] = fma(amplitude, mode.at_coupler, at_coupler[tile])
-            else:
-                at_probe[tile] = amplitude * mode.at_probe
-                at_coupler[tile] = amplitude * mode.at_coupler
+        # The probe's sign alternates from one mode to the next.
+        out = signals.alike_modes if index & 1 else signals.opposite_modes
+        added = out if index > 1 else signals.zeros
+        sections.advance(modes.others[index].section, run, signals.forward, added, out)
 
 
 @inline
 def _respond_tile_by_tile(modes: Modes, signals: Signals, run: Run) -> None:
     forward, beam, field = signals.exact_forward, signals.beam, signals.field
-    start, nothing = spread(modes.field), spread(0j)
-    inward = modes.reference_inverse_powers * conjugate(modes.turn) * modes.hold_s
+    start = spread(modes.field)
+    powers, inward = modes.powers, modes.inward
+    by_forward, by_beam = inward * modes.drive_coupling, inward * modes.half_alpha
     for tile in range(run.first_tile, run.end_tile):
-        sums = fma(forward[tile], modes.drive_coupling, beam[tile] * modes.half_alpha)
-        sums = sums * inward
-        sums = sums + delayed(sums, nothing, 1)
-        sums = sums + delayed(sums, nothing, 2)
-        after = (sums + delayed(sums, nothing, 4) + start) * modes.powers
+        sums = running_sum(fma(forward[tile], by_forward, beam[tile] * by_beam))
+        after = (sums + start) * powers
         field[tile] = delayed(after, start, 1)
         if is_whole(run, tile):
             start = spread(lane(after, LANES - 1))
@@ -224,20 +213,15 @@ def coast(modes: Modes, run: Run) -> None:
             modes.latest = start * modes.powers
     modes.field = lane(start, 0)
     for index in range(modes.other_count):
-        section = modes.others[index].section
-        section.sums = singles(0j)
-        if section.state != 0:
-            for _ in range(run.first_tile, run.stop // LANES):
-                section.state = carried(
-                    section.state, section.sums, section.tile_pole, section.turned_pole
-                )
+        sections.coast(modes.others[index].section, run)
 
 
 @inline
 def settle(modes: Modes, last_lane: int) -> None:
-    modes.field = lane(modes.latest, last_lane)
+    if last_lane != LANES - 1:
+        modes.field = lane(modes.latest, last_lane)
     for index in range(modes.other_count):
-        sections.settle(modes.others[index].section, last_lane)
+        sections.settle(modes.others[index].section, modes.departure_rad)
 
 
 @inline

@@ -33,8 +33,10 @@ _NEGLIGIBLE = 1e-18
 @stage
 def start_segment(state: State, piezo_v: float) -> None:
     sample, timing, grid = state.sample, state.timing, state.grid
-    state.last.last_lane = (sample - state.run.segment_start - 1) & (LANES - 1)
-    if state.last.last_lane != LANES - 1:
+    length = sample - state.run.segment_start
+    state.last.last_lane = (length - 1) & (LANES - 1)
+    controller.settle(state.controller, state.last.last_lane)
+    if length & (grid.span_tiles * LANES - 1):
         _settle(state, state.last.last_lane)
     while state.next_grid_point < sample:
         state.next_grid_point += grid.step_samples
@@ -97,7 +99,7 @@ def prepare_plant(state: State) -> None:
     amplifier.prepare(state.amplifier, state.timing, start, state.segment_end - start)
     for index in range(state.cavity_count):
         each = state.cavities[index]
-        modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid.sample_s)
+        modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid)
         if each.measurement.is_stale:
             measurement.recalibrate(each.measurement, state.digitiser, each.modes)
 
@@ -152,11 +154,11 @@ def _quiet_vector_sum(state: State) -> complex:
 
 @stage
 def _settle(state: State, last_lane: int) -> None:
-    controller.settle(state.controller, last_lane)
+    for index in range(state.controller.filter_count):
+        sections.settle(state.controller.filters[index], 0.0)
     if state.is_idle:
         return
-    if state.amplifier.has_bandwidth:
-        sections.settle(state.amplifier.bandwidth, last_lane)
+    sections.settle(state.amplifier.bandwidth, 0.0)
     for index in range(state.cavity_count):
         modes.settle(state.cavities[index].modes, last_lane)
 
@@ -193,8 +195,7 @@ def _steer_tuners(state: State) -> None:
         each = state.cavities[index]
         meter = each.meter
         if is_measuring and each.drift.tuner.hz_per_step:
-            probe = measurement.latest(each.measurement.probe, last_lane)
-            forward = measurement.latest(each.measurement.forward, last_lane)
+            probe, forward, _ = measurement.latest(each.measurement, last_lane)
             beam_term = beam_a * each.modes.half_alpha
             if state.beam.follows_field:
                 beam_term *= probe * (1 / math.sqrt(squared(probe) + 1e-300))

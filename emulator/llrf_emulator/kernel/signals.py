@@ -1,5 +1,7 @@
 """The run that the stages work on, and the tiles that they hand to each other."""
 
+import cmath
+
 from llrf_emulator.kernel.compiler import inline
 from llrf_emulator.kernel.structs import Pointer, Struct, doubles, tiles
 from llrf_emulator.kernel.vector_types import LANES, Phasors, Singles
@@ -14,6 +16,7 @@ class Grid(Struct):
     step_s: float
     tick_s: float
     step_samples: int
+    span_tiles: int  # see `sections`
 
 
 class Run(Struct):
@@ -34,10 +37,13 @@ class Signals(Struct):
     exact_vector_sum: Pointer[Phasors]  # where the measurement has neither noise nor ADC
     error: Pointer[Singles]  # of the built-in controller
     direction: Pointer[Singles]  # of the field, for the self-excited loop
-    # Of the cavity in hand, all in √J: the π mode, and what the others add at either end.
+    # Of the cavity in hand, all in √J: the π mode, and the others as the coupler sees them, by the
+    # sign with which the probe does.
     field: Pointer[Phasors]
-    others_at_probe: Pointer[Singles]
-    others_at_coupler: Pointer[Singles]
+    alike_modes: Pointer[Singles]
+    opposite_modes: Pointer[Singles]
+    zeros: Pointer[Singles]
+    scratch: Pointer[Singles]
 
 
 def set_up(grid: Grid, signals: Signals, sample_rate_hz: float) -> None:
@@ -45,6 +51,7 @@ def set_up(grid: Grid, signals: Signals, sample_rate_hz: float) -> None:
     # An even number of tiles, so that the usual loop delay of 1 µs takes a segment in two runs.
     multiple = 2 * LANES if fitting >= 2 * LANES else LANES if fitting >= LANES else 1
     grid.step_samples = max(1, min(fitting // multiple * multiple, LONGEST_SEGMENT_SAMPLES))
+    grid.span_tiles = 2 if grid.step_samples <= 2 * LANES else 4
     grid.sample_s = 1 / sample_rate_hz
     grid.step_s = grid.step_samples / sample_rate_hz
     grid.tick_s = GRID_POINTS_PER_TICK * grid.step_s
@@ -68,6 +75,17 @@ def poke(signal: Pointer[Phasors], offset: int, value: complex) -> None:
     at = offset + (offset & -LANES)
     doubles(signal)[at] = value.real
     doubles(signal)[at + LANES] = value.imag
+
+
+@inline
+def rect(length: float, angle_rad: float) -> complex:
+    """As in `cmath`, but a small angle takes a series that is good to 1e-15."""
+    if abs(angle_rad) > 0.05:
+        return cmath.rect(length, angle_rad)
+    x2 = angle_rad * angle_rad
+    cosine = 1 - x2 * (1 / 2 - x2 * (1 / 24 - x2 * (1 / 720)))
+    sine = angle_rad * (1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040))))
+    return complex(length * cosine, length * sine)
 
 
 @inline

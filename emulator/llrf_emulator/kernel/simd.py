@@ -65,10 +65,34 @@ def mixed(_: Any, first: Any, first_part: Any, second: Any, second_part: Any) ->
 
 @intrinsic(prefer_literal=True)
 def shifted(_: Any, z: Any, samples: Any) -> Any:
-    """`Singles` moved up by a constant number of samples. Zeros enter."""
-    order = range(16 - 2 * samples.literal_value, 32 - 2 * samples.literal_value)
-    emit = lowering(lambda e: [e.shuffle(ir.Constant(e.raw[0].type, None), e.raw[0], order)])
-    return SINGLES(z, samples), emit
+    """A tile moved up by a constant number of samples. Zeros enter."""
+    numbers = samples.literal_value * z.lanes // LANES
+    order = range(z.lanes - numbers, 2 * z.lanes - numbers)
+    emit = lowering(lambda e: [e.shuffle(_unseen_zeros(e, p.type), p, order) for p in e.parts(0)])
+    return z(z, samples), emit
+
+
+@intrinsic
+def shifted_from(_: Any, before: Any, z: Any) -> Any:
+    """`Singles` moved up by one sample. The last of `before` enters."""
+    return SINGLES(before, z), lowering(lambda e: [e.shuffle(e.raw[0], e.raw[1], range(14, 30))])
+
+
+@intrinsic
+def last_sample(_: Any, z: Any) -> Any:
+    """The last of some `Singles`, in every sample."""
+    return SINGLES(z), lowering(lambda e: [e.shuffle(e.raw[0], e.raw[0], [14, 15] * LANES)])
+
+
+def _unseen_zeros(e: Emitter, kind: Any) -> Any:
+    # With zeros that it can see, LLVM shifts by `vexpand`, which is slower on AMD's processors.
+    module, name = e.builder.module, f"llrf_zeros_{kind.count}"
+    if not (zeros := module.globals.get(name)):
+        zeros = ir.GlobalVariable(module, kind, name)
+        zeros.linkage, zeros.initializer = "weak", ir.Constant(kind, None)
+    loaded = e.builder.load(zeros)
+    loaded.set_metadata("invariant.load", module.add_metadata([]))
+    return loaded
 
 
 def _pair(e: Emitter, number: Any) -> Any:

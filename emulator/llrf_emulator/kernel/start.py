@@ -64,7 +64,8 @@ def start_operating(state: State, config: StationConfig, filled: State | None) -
     for cavity, driven, induced in zip(cavities, by_forward, by_beam, strict=True):
         cavity.modes.field, *others = driven * forward + induced
         for number, amplitude in enumerate(others):
-            cavity.modes.others[number].section.state = amplitude
+            mode = cavity.modes.others[number]
+            mode.section.state = amplitude * mode.coupler_weight
     if state.amplifier.has_bandwidth:
         state.amplifier.bandwidth.state = forward * (1 - state.amplifier.bandwidth_direct[0].real)
     state.last.drive = derived.drive_for(config, forward) / state.amplifier.gain
