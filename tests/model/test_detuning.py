@@ -16,23 +16,25 @@ def test_a_pulse_with_lorentz_detuning_matches_an_ode_solver(rate_hz):
         "sample_rate_hz": rate_hz,
         "cavity.mechanical_modes": TESLA_MODES,
         "cavity.detuning_hz": 200,
+        "cavity.passband_offsets_hz": [-450e3],
     }
     omega, q, k = (
         np.array([mode[key] for mode in TESLA_MODES])
         for key in ("frequency_hz", "q", "lorentz_hz_per_mv2")
     )
-    omega, gamma = TAU * omega, TAU * 140
+    omega, gamma, weight = TAU * omega, TAU * 140, np.sqrt(2) * np.sin(8 * np.pi / 18)
 
     def slope(_, y, drive, beam):
-        field, x, v = y[0], y[1:6].real, y[6:].real
-        rate = (
-            (-gamma + 1j * (TAU * 200 + x.sum())) * field
-            + np.sqrt(2 * gamma) * drive
-            + 1.45e6 * beam
-        )
-        return np.r_[rate, v, -omega / q * v - omega**2 * (x + TAU * k * abs(2.9 * field) ** 2)]
+        field, x, v = y[0], y[1:6].real, y[6:11].real
+        turning, push = 1j * (TAU * 200 + x.sum()), np.sqrt(2 * gamma) * drive
+        return np.r_[
+            (turning - gamma) * field + push + 1.45e6 * beam,
+            v,
+            -omega / q * v - omega**2 * (x + TAU * k * abs(2.9 * field) ** 2),
+            (turning - gamma * weight**2 - 1j * TAU * 450e3) * y[11] + weight * push,
+        ]
 
-    station, state = ideal("xfel", overrides), np.zeros(11, complex)
+    station, state = ideal("xfel", overrides), np.zeros(12, complex)
     for length_s, drive, beam in [(780e-6, 343, 0), (650e-6, 343, -5e-3), (600e-6, 0, 0)]:
         time_s = np.arange(round(length_s * rate_hz) + 1) / rate_hz
         solved = solve_ivp(
@@ -42,11 +44,13 @@ def test_a_pulse_with_lorentz_detuning_matches_an_ode_solver(rate_hz):
             "DOP853",
             time_s,
             args=(drive, beam),
-            rtol=1e-11,
-            atol=1e-10,
+            rtol=1e-9,
+            atol=1e-8,
         ).y
         block, state = station.step(np.full(len(time_s) - 1, drive), beam=beam), solved[:, -1]
         assert np.abs(block.field[0] - solved[0, :-1]).max() < 1e-5 * 8
+        probe = solved[0, :-1] - weight * solved[11, :-1]
+        assert np.abs(block.probe[0] - probe).max() < 1e-5 * 8
     assert np.abs(solved[1:6].sum(0)).max() > TAU * 200
 
 
