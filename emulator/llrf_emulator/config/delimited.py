@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from llrf_emulator.errors import InputError, shown
 
-_COMMENT_MARKS = ("#", "%", "!", "//")
+# A spreadsheet's mark of an error, such as #N/A, starts no comment.
+_COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z]+(/0)?[!?]))")
+_SCALED_UNIT = re.compile(r"(?<![^\W_])([mnuµμ]s|khz|dbm?)(?![^\W_])", re.I)
 _GROUPED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.I | re.ASCII)
 
@@ -24,7 +26,7 @@ class Columns:
 
 def parse_delimited(text: str, name: str) -> Columns:
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"\x1a')]
-    content = [(n, line) for n, line in lines if not line.lstrip().startswith(_COMMENT_MARKS)]
+    content = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     if not content:
         raise InputError(f"{name} has no rows of numbers.")
     delimiter = _delimiter(content[len(content) // 2][1])
@@ -37,7 +39,9 @@ def parse_delimited(text: str, name: str) -> Columns:
     width = len(data[0][1])
     _refuse_unclear_commas(data, name)
     values = np.array([_numbers(cells, width, f"{name}, row {n}") for n, cells in data])
-    above = [line for n, line in lines if n < data[0][0]]
+    if start:
+        _refuse_spoilt_first_row(*rows[start - 1], width, name)
+    above = [(n, line) for n, line in lines if n < data[0][0]]
     return Columns(_header(above, delimiter, width, name), values, [n for n, _ in data])
 
 
@@ -77,6 +81,15 @@ def _is_data(cells: list[str]) -> bool:
     return len(cells) > 1 and (numbers[0] or is_mistyped)
 
 
+def _refuse_spoilt_first_row(row: int, cells: list[str], width: int, name: str) -> None:
+    has_values = len(cells) == width and all(_NUMBER.fullmatch(_plain(c)) for c in cells[1:])
+    if has_values and "time" not in cells[0].lower():
+        raise InputError(
+            f"{name}, row {row}: {shown(cells[0])} in column 1 is not a number. If the row is a "
+            "title, put a header below it."
+        )
+
+
 def _refuse_unclear_commas(data: list[tuple[int, list[str]]], name: str) -> None:
     with_comma = [(n, cell) for n, cells in data for cell in cells if "," in cell]
     has_points = with_comma and any("." in cell for _, cells in data for cell in cells)
@@ -97,10 +110,20 @@ def _numbers(cells: list[str], width: int, where: str) -> list[float]:
     return [float(_plain(cell)) for cell in cells]
 
 
-def _header(above: list[str], delimiter: str | None, width: int, name: str) -> list[str]:
+def _header(
+    above: list[tuple[int, str]], delimiter: str | None, width: int, name: str
+) -> list[str]:
     """The last line above the numbers that fits them, with the one before if units follow names."""
-    lines = [_cells(line.lstrip("#%!/ "), delimiter, name) for line in above]
+    lines = [_cells(line.lstrip("#%!/ "), delimiter, name) for _, line in above]
     fitting = [cells for cells in lines if len(cells) == width]
+    if above and not fitting:
+        row, line = above[-1]
+        is_wider = delimiter and len(lines[-1]) > width and not _COMMENT.match(line)
+        if is_wider or _SCALED_UNIT.search(line):
+            raise InputError(
+                f"{name}, row {row}: {shown(line.strip())} does not fit the {width} columns of "
+                "numbers. Give each column one name, and every row all its values."
+            )
     if len(fitting) > 1 and all(len(cell.strip("()[]")) <= 4 for cell in fitting[-1]):
         return [f"{label} {unit}" for label, unit in zip(*fitting[-2:], strict=True)]
     return fitting[-1] if fitting else []
