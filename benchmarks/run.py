@@ -11,12 +11,14 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import psutil
+
 import kernel
 import service
 from llrf_emulator.recording.layout import fingerprint
 
 warnings.filterwarnings("ignore", "An ill-conditioned matrix")
-began, rows = time.perf_counter(), []
+began, rows, stolen_s = time.perf_counter(), [], psutil.cpu_times().steal
 for benchmark in kernel.BENCHMARKS + service.BENCHMARKS:
     for row in benchmark() if benchmark.__name__ in sys.argv or len(sys.argv) == 1 else ():
         target = " to ".join(
@@ -34,14 +36,17 @@ for benchmark in kernel.BENCHMARKS + service.BENCHMARKS:
         )
         rows.append(asdict(row) | {"holds": row.holds})
 
+took_s = time.perf_counter() - began
+stolen_percent = 100 * (psutil.cpu_times().steal - stolen_s) / took_s / os.cpu_count()
 output = Path(__file__).resolve().parents[1] / "build/bench.json"
 output.parent.mkdir(exist_ok=True)
 machine = fingerprint() | {"cores": os.cpu_count(), "python": platform.python_version()}
+machine["stolen_percent"] = stolen_percent
 output.write_text(
     json.dumps({"format": 1, "machine": machine, "rows": rows}, indent=2, default=float)
 )
 missed = sum(row["holds"] is False for row in rows)
 print(
-    f"\nTargets missed: {missed}. It took {time.perf_counter() - began:.0f} s, and wrote "
-    "build/bench.json."
+    f"\nTargets missed: {missed}. It took {took_s:.0f} s, and wrote build/bench.json. "
+    f"The host took {stolen_percent:.1f} % of the processors' time for others."
 )

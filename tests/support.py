@@ -9,6 +9,8 @@ import subprocess
 import sys
 import textwrap
 import time
+import urllib.error
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -126,3 +128,14 @@ def can_make_namespaces():
 needs_namespaces = pytest.mark.skipif(
     not can_make_namespaces(), reason="needs ip and user namespaces"
 )
+
+
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def fetch(url, **headers):
+    try:
+        with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()

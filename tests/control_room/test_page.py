@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from browser import chromium
-from support import LIGHT, needs, wait_until
+from support import LIGHT, fetch, needs, wait_until
 
 pytestmark = [
     needs("chromium"),
@@ -102,6 +102,23 @@ def test_a_lost_service_is_marked_stale_and_comes_back(page, llrf_service):
     expect(page.locator("#stale")).to_be_hidden()
     llrf_service.process.send_signal(signal.SIGTERM)
     expect(page.locator("#stale")).to_be_visible()
+
+
+def test_a_suspended_browser_holds_up_nobody_and_catches_up(page, llrf_service):
+    visit(page, llrf_service.web)
+    ours = [each for each in psutil.Process().children(recursive=True) if "chrom" in each.name()]
+    assert ours
+    for each in ours:
+        each.suspend()
+    try:
+        llrf_service.client.set("controller.phase_deg", 7)
+        llrf_service.advance(2)
+        assert "llrf_" in fetch(llrf_service.web + "metrics")[1]
+    finally:
+        for each in ours:
+            each.resume()
+    expect(value(page, "CTRL:PHASE")).to_have_text("7.000")
+    expect(page.locator("#stale")).to_be_hidden()
 
 
 @pytest.mark.llrf("xfel-station", overrides={}, clock="lockstep")

@@ -4,8 +4,6 @@ import re
 import sys
 import textwrap
 import tomllib
-import urllib.error
-import urllib.request
 
 import pytest
 from p4p.client.thread import Context, RemoteError
@@ -16,18 +14,9 @@ from llrf_emulator import InputError, LlrfError
 from llrf_emulator.frames import Wish
 from llrf_emulator.loop import Loop
 from llrf_emulator.wire.access import write_keys
-from support import ROOT, needs_namespaces, refused, run
+from support import ROOT, fetch, needs_namespaces, refused, run
 
 pytestmark = pytest.mark.llrf(clock="lockstep")
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-def fetch(url, **headers):
-    try:
-        with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
 
 
 @pytest.fixture

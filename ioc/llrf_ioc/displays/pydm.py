@@ -24,6 +24,8 @@ def document(screen: Screen, prefix: str) -> Element:
     smallest = add(add(form, "property", name="minimumSize"), "size")
     for tag, value in zip(("width", "height"), screen.size, strict=True):
         add(smallest, tag, value)
+    # The places are in pixels, so the text must be too.
+    _set(form, "styleSheet", "string", "QWidget { font-size: 11px; }")
     _set(form, "windowTitle", "string", screen.title)
     for number, widget in enumerate(screen.widgets):
         name = _CLASSES[widget.kind][0] if widget.pvs else "QLabel"
@@ -76,7 +78,7 @@ def _fill(element: Element, widget: Widget, prefix: str) -> None:
 
 
 def _set(element: Element, name: str, kind: str, value: str) -> None:
-    is_qts_own = name in ("text", "textFormat", "toolTip", "windowTitle")
+    is_qts_own = name in ("styleSheet", "text", "textFormat", "toolTip", "windowTitle")
     add(add(element, "property", name=name, **({} if is_qts_own else {"stdset": "0"})), kind, value)
 
 
