@@ -28,18 +28,19 @@ NEVER_IDLE = {
 }  # fmt: skip
 
 
-def running(work, overrides, ideal=False, samples=BLOCK_SAMPLES, preset="lcls2", **target):
+def runner(overrides, ideal=False, samples=BLOCK_SAMPLES, preset="lcls2"):
     station = Station.from_preset(preset, {"start": "operating"} | overrides, ideal)
-    seconds, count = samples / station.sample_rate_hz, station.get("cavity.count")
-    row = against(
-        work,
-        lambda: station.run(seconds),
-        bare_recurrence,
-        BLOCK_SAMPLES / (samples * count),
-        **target,
-    )
-    assert not station.first_fault
-    return row
+    seconds = samples / station.sample_rate_hz
+
+    def run():
+        station.run(seconds)
+        assert not station.first_fault
+
+    return run
+
+
+def running(work, overrides, ideal=False, **target):
+    return against(work, runner(overrides, ideal), bare_recurrence, **target)
 
 
 def closed_loops():
@@ -57,19 +58,16 @@ def closed_loops():
 
 
 def vector_sums():
-    rows = {}
+    # Each call has the same number of cavity-samples.
+    total, runs = 2 * 64_000, {}
     for count in (8, 32, 320):
         overrides = NEVER_IDLE | {"cavity.count": count, "amplifier.saturation_kw": 312.5 * count}
-        work, target = (
-            f"{count} cavities of xfel-station, a cavity-sample",
-            {"at_most": 3} if count < 320 else {},
-        )
-        rows[count] = running(
-            work, overrides, samples=2 * BLOCK_SAMPLES // count, preset="xfel-station", **target
-        )
-        yield rows[count]
-    yield Row(
-        "320 cavities over 32, a cavity-sample", rows[320].value / rows[32].value, "×", at_most=1.25
+        runs[count] = runner(overrides, samples=total // count, preset="xfel-station")
+    for count in (8, 32):
+        work = f"{count} cavities of xfel-station, a cavity-sample"
+        yield against(work, runs[count], bare_recurrence, BLOCK_SAMPLES / total, at_most=3)
+    yield against(
+        "320 cavities over 32, a cavity-sample", runs[320], runs[32], unit="×", at_most=1.25
     )
 
 
@@ -212,7 +210,7 @@ def ten_times_the_size():
         }
         for name, (usual, overrides_for) in sizes.items():
             calls = [
-                lambda overrides=overrides: Station.from_preset("lcls2", overrides).run(1e-3)
+                lambda overrides=overrides: Station.from_preset("lcls2", overrides).run(3e-3)
                 for overrides in (overrides_for(10 * usual), overrides_for(usual))
             ]
             large_s, usual_s = map(np.median, side_by_side(*calls, seconds=0.2))

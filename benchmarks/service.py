@@ -244,21 +244,19 @@ def with_browsers():
                 yield real_time_row(f"{preset} with two browsers", service)
         pages.pop().close()
         highest = Row("The highest rate of lcls2 with the IOC and a page", 0, "MS/s")
-        for rate_hz in (10e6, 14e6, 18e6, 24e6, 32e6, 44e6):
-            with RunningService(
-                "lcls2", overrides={"sample_rate_hz": rate_hz, "start": "operating"}, web=True
-            ) as service:
+        untried_hz = [10e6, 14e6, 19e6, 25e6, 33e6, 44e6, 58e6]
+        while untried_hz:
+            rate_hz = untried_hz[middle := len(untried_hz) // 2]
+            overrides = {"sample_rate_hz": rate_hz, "start": "operating"}
+            with RunningService("lcls2", overrides=overrides, web=True) as service:
                 pages[0].goto(service.web)
                 ratio = ratio_over(service, 4)[1]["ratio"]
                 lateness = service.client._link.ask("lateness")[0]["lateness_ms"]
-                if ratio < 0.99 or lateness["p50"] > 5:
-                    break
-                highest.value, highest.note = (
-                    rate_hz / 1e6,
-                    "late by "
-                    + ", ".join(f"{rank} {ms:.1f}" for rank, ms in lateness.items())
-                    + " ms",
-                )
+            holds = ratio > 0.99 and lateness["p50"] < 5
+            untried_hz = untried_hz[middle + 1 :] if holds else untried_hz[:middle]
+            if holds:
+                late = ", ".join(f"{rank} {ms:.1f}" for rank, ms in lateness.items())
+                highest.value, highest.note = rate_hz / 1e6, f"late by {late} ms"
         yield highest
 
 

@@ -13,7 +13,7 @@ from llrf_emulator.kernel import (
     sections,
 )
 from llrf_emulator.kernel.compiler import inline, stage
-from llrf_emulator.kernel.memory import load_phasors, store
+from llrf_emulator.kernel.memory import align_stack, load_phasors, store
 from llrf_emulator.kernel.segment import prepare_plant, start_segment
 from llrf_emulator.kernel.signals import Run, peek, poke
 from llrf_emulator.kernel.simd import singles, spread
@@ -25,6 +25,7 @@ from llrf_emulator.kernel.vector_types import LANES, Phasors
 
 def advance(address: int) -> int:
     """Carry out the request in the `State` at that address."""
+    align_stack()
     state = state_at(address)
     request, run = state.request, state.run
     first, end = state.sample, state.sample + request.samples

@@ -83,6 +83,18 @@ def release(_: Any, pointer: Any, value: Any) -> Any:
 
 
 @intrinsic
+def align_stack(_: Any) -> Any:
+    """Or in three processes of four, each vector that the caller spills straddles cache lines."""
+
+    def lower(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.alignstack = 64
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.void(), lower
+
+
+@intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Announce a write. The address need not be valid."""
 
