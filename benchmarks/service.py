@@ -244,7 +244,7 @@ def with_browsers():
                 yield real_time_row(f"{preset} with two browsers", service)
         pages.pop().close()
         highest = Row("The highest rate of lcls2 with the IOC and a page", 0, "MS/s")
-        untried_hz = [10e6, 14e6, 19e6, 25e6, 33e6, 44e6, 58e6]
+        untried_hz = [10e6, 14e6, 19e6, 25e6, 33e6, 44e6, 58e6, 76e6, 1320e6 / 14]
         while untried_hz:
             rate_hz = untried_hz[middle := len(untried_hz) // 2]
             overrides = {"sample_rate_hz": rate_hz, "start": "operating"}
