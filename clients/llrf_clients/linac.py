@@ -110,7 +110,9 @@ def trigger(addresses: Sequence[str]) -> list[int]:
     with contextlib.ExitStack() as stack:
         clients = [stack.enter_context(Client(address)) for address in addresses]
         statuses = [client.status() for client in clients]
-        moment_s = math.ceil(100 * (time.time() + _TRIGGER_AHEAD_S)) / 100
+        # A station that has just come up is still waiting for its whole second.
+        now_s = max(time.time(), *(status.readings["epoch_wall_s"] for status in statuses))
+        moment_s = math.ceil(100 * (now_s + _TRIGGER_AHEAD_S)) / 100
         return [
             client.trigger(
                 round(

@@ -146,12 +146,9 @@ def test_a_trip_in_one_station_of_a_linac_takes_the_beam_from_all(tmp_path):
         children = psutil.Process(process.pid).children(recursive=True)
         with Client(facts[0]["zmq"], 30) as first, Client(facts[1]["zmq"], 30) as second:
             statuses = [client.status() for client in (first, second)]
-            fired = [
-                int(line.split()[-1])
-                for line in cli(
-                    "linac", linac, "--trigger", "--ready-file", ready
-                ).stdout.splitlines()
-            ]
+            result = cli("linac", linac, "--trigger", "--ready-file", ready)
+            assert result.returncode == 0, result.stderr
+            fired = [int(line.split()[-1]) for line in result.stdout.splitlines()]
             moments_s = [
                 n / status.settings["sample_rate_hz"]
                 + round(status.readings["epoch_wall_s"]) % 1000
