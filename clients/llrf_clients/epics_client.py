@@ -18,12 +18,22 @@ class EpicsClient:
         import epics
 
         self.prefix, self._timeout_s, self._epics = prefix, timeout_s, epics
+        # They have no base in common.
+        self._failures: tuple[type[Exception], ...] = (
+            epics.ca.ChannelAccessException,
+            epics.ca.ChannelAccessGetFailure,
+            epics.ca.CASeverityException,
+        )
         self._pvs: dict[str, Any] = {}
         self._monitors: list[Any] = []
 
     def get(self, name: str, as_string: bool = False) -> Any:
-        # A monitor's copy can be older than a put that has just completed.
-        value = self._pv(name).get(as_string=as_string, use_monitor=False, timeout=self._timeout_s)
+        pv, timeout_s = self._pv(name), self._timeout_s
+        try:
+            # A monitor's copy can be older than a put that has just completed.
+            value = pv.get(as_string=as_string, use_monitor=False, timeout=timeout_s)
+        except self._failures as error:
+            raise LlrfError(f"{pv.pvname} could not be read: {error}") from None
         if value is None:
             raise LlrfError(f"No value of {self.prefix}{name} came in {self._timeout_s:g} s.")
         return value
@@ -40,6 +50,8 @@ class EpicsClient:
             outcome = pv.put(value, wait=True, timeout=self._timeout_s)
         except (ValueError, TypeError, self._epics.ca.ChannelAccessException) as error:
             raise InputError(f"{pv.pvname} cannot take {value!r}: {error}") from None
+        except self._failures as error:
+            raise LlrfError(f"The put to {pv.pvname} failed: {error}") from None
         if self.get("ERROR_COUNT") != refusals and self._is_refused(name, value):
             raise InputError(f"{pv.pvname}: {self.get('LAST_ERROR.VAL$', as_string=True)}")
         if outcome != 1:

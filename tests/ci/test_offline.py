@@ -11,6 +11,7 @@ import pytest
 from distributed import LocalCluster
 
 from llrf_clients import Client
+from llrf_clients.linac import trigger
 from llrf_emulator import Station
 from support import LLRF_EMU, cli, is_gone, read_ready_file, refused, started, wait_until
 
@@ -128,6 +129,12 @@ def test_random_checks_repeat_and_text_never_becomes_a_formula(tmp_path):
     assert "The limit is" in refused(
         "sweep", "cesr", "--vary=controller.kp=1:2:1000", "--vary=beam.phase_deg=1:2:1000"
     )
+
+
+@pytest.mark.llrf(arguments=["--on-the-second"], regulated=False)
+def test_a_station_can_be_triggered_while_it_waits_for_its_first_second(llrf_service):
+    (sample,) = trigger([llrf_service.zmq])
+    assert sample >= 0.49 * llrf_service.client.get("sample_rate_hz")
 
 
 def test_a_trip_in_one_station_of_a_linac_takes_the_beam_from_all(tmp_path):

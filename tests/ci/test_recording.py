@@ -1,4 +1,5 @@
 import json
+import resource
 import shutil
 import sys
 import textwrap
@@ -148,6 +149,15 @@ def test_a_full_disk_ends_the_recording_and_nothing_else(tmp_path):
         ]
     )
     assert result.stdout.split() == ["None", "True"], result.stderr
+
+
+@pytest.mark.llrf("cesr", clock="lockstep")
+def test_a_write_that_fails_ends_the_recording_with_its_reason(path, llrf_service):
+    children = psutil.Process(llrf_service.process.pid).children()
+    (writer,) = (child for child in children if child.cmdline()[-1].endswith("writer"))
+    writer.rlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+    wait_until(lambda: llrf_service.advance(0.02) or "The station runs on" in llrf_service.log)
+    assert "File too large" in llrf_service.log and "Traceback" not in llrf_service.log
 
 
 def test_a_recording_is_never_overwritten_and_a_later_format_is_refused(tmp_path):

@@ -115,6 +115,9 @@ def test_a_p4p_client_gets_puts_and_monitors(llrf_service):
         ]
         with pytest.raises(RemoteError, match="must be from -360 to 360"):
             context.put(prefix + "CTRL:PHASE", 1e3, timeout=30)
+        with pytest.raises(RemoteError, match="Only the value"):
+            context.put(prefix + "CTRL:PHASE", {"display.units": "rad"}, timeout=30, get=False)
+        assert llrf_service.client.get("controller.phase_deg") == 3
         with context.monitor(prefix + "BEAM:TRIG_COUNT", counts.put):
             assert counts.get(timeout=30) == 0
             context.put(prefix + "BEAM:TRIG", 1, timeout=30)

@@ -238,3 +238,13 @@ def test_readbacks_go_invalid_while_the_engine_is_suspended_and_when_it_dies(llr
 def test_a_sites_own_name_is_the_same_pv(llrf_service):
     assert epics.caput("ACCL:L0B:0110:ADES", 15.9, wait=True, connection_timeout=30) == 1
     assert llrf_service.client.get("controller.amplitude_mv") == 15.9
+
+
+def test_a_get_that_the_service_dies_in_raises_our_own_error(llrf_service):
+    pvs = EpicsClient(llrf_service.prefix, 30)
+    pvs.get("CTRL:PHASE")
+    llrf_service.process.send_signal(signal.SIGSTOP)
+    # Whether the kill comes before the get or within it, the error must be the same.
+    threading.Timer(0.3, llrf_service.process.kill).start()
+    with pytest.raises(LlrfError, match="CTRL:PHASE"):
+        pvs.get("CTRL:PHASE")

@@ -52,9 +52,6 @@ class Cavity:
     def loaded_resistance_ohm(self) -> float:
         return self.alpha_v_per_sqrt_j**2 / (4 * self.gamma_per_s)
 
-    def generator_current_a(self, forward_sqrt_w: complex) -> complex:
-        return 2 * self.coupling_sqrt_per_s * forward_sqrt_w / self.alpha_v_per_sqrt_j
-
     def modes(self) -> list["Mode"]:
         """The π mode, then the passband modes from n = cells − 1 downward."""
         modes = [Mode(0.0, 1.0, 1.0)]

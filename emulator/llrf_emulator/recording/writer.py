@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import sys
@@ -49,18 +50,21 @@ class Writer:
                 for name in plan.record_signals
             ),
         ]
+        # They stay open, since h5py only prints an error that comes as it closes one.
+        self._datasets: dict[str, Any] = {}
         for name, dtype, row, unit in columns:
             chunks = (max(4096 // int(np.prod(row)), 1), *row)
-            file.create_dataset(name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks).attrs[
-                "unit"
-            ] = unit
+            self._datasets[name] = file.create_dataset(
+                name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks
+            )
+            self._datasets[name].attrs["unit"] = unit
         file.flush()
 
     def write(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self._check_room(sum(array.nbytes for array in arrays.values()))
         progress = self._progress[()]
         is_whole = progress[layout.REPLAYABLE_END] == progress[layout.END_SAMPLE] and not len(
-            self._file["gaps"]
+            self._datasets["gaps"]
         )
         if values["has_lost_inputs"] or values["number"] != self._number + 1:
             end = values["end_sample" if values["has_lost_inputs"] else "first_sample"]
@@ -72,7 +76,7 @@ class Writer:
         lines = "".join(f"{json.dumps(change)}\n" for change in values["changes"])
         for name, rows in (arrays | {"changes": np.frombuffer(lines.encode(), np.uint8)}).items():
             if len(rows):
-                dataset = self._file[name]
+                dataset = self._datasets[name]
                 dataset.resize(len(dataset) + len(rows), axis=0)
                 dataset[-len(rows) :] = rows
         self._file.flush()
@@ -105,10 +109,18 @@ def main() -> None:
     tell({})
     try:
         _follow(socket, writer)
-    except (OSError, LlrfError) as error:
-        print(error, file=sys.stderr)
-    finally:
         writer.close()
+    except LlrfError as error:
+        print(error, file=sys.stderr)
+        writer.close()
+    # As under a quota, which the free space does not show. A flush raises the second.
+    except (OSError, RuntimeError) as error:
+        reason = re.search("error message = '(.*?)'", str(error))
+        print(
+            f"Cannot write to {path}: {reason[1] if reason else error}", file=sys.stderr, flush=True
+        )
+        # HDF5 can crash when it closes a file that it could not write.
+        os._exit(1)
 
 
 def _follow(socket: Any, writer: Writer) -> None:

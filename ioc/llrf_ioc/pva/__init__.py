@@ -50,15 +50,16 @@ class _Served:
             self.shared.post(self._value())
 
     async def put(self, _: Any, operation: Any) -> None:
-        pv, value = self._pv, operation.value()["value"]
+        pv, sent = self._pv, operation.value()
+        field = "value.index" if pv.kind == "enum" else "value"
         refusal = self._mirror.access.refusal(operation.peer().rpartition(":")[0])
         if not pv.is_writable:
             refusal = f"{pv.name} cannot be written."
+        elif not sent.changed(field):
+            # p4p gives zero for a field that the client did not send.
+            refusal = refusal or f"Only the value of {pv.name} can be written."
         try:
-            written = (
-                None if refusal else pv.written(value["index"] if pv.kind == "enum" else value)
-            )
-            await self._mirror.write(pv.key, written, refusal)
+            await self._mirror.write(pv.key, None if refusal else pv.written(sent[field]), refusal)
         except LlrfError as error:
             operation.done(error=plain(str(error)))
         else:
