@@ -115,9 +115,9 @@ def main() -> None:
         writer.close()
     # As under a quota, which the free space does not show. A flush raises the second.
     except (OSError, RuntimeError) as error:
-        reason = re.search("error message = '(.*?)'", str(error))
+        found = re.search("error message = '(.*?)'", str(error))
         print(
-            f"Cannot write to {path}: {reason[1] if reason else error}", file=sys.stderr, flush=True
+            f"Cannot write to {path}: {found[1] if found else error}", file=sys.stderr, flush=True
         )
         # HDF5 can crash when it closes a file that it could not write.
         os._exit(1)
