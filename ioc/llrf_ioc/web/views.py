@@ -9,15 +9,13 @@ from typing import Any
 from nicegui import ui
 
 from llrf_emulator.config.declaration.protection import (
-    BYPASSABLE,
     CAVITY_FAULTS,
-    INTERLOCKS,
     STATION_FAULTS,
 )
 from llrf_ioc.pvs import DECLARED
-from llrf_ioc.web import charts
+from llrf_ioc.web import charts, panels
 from llrf_ioc.web.room import Room
-from llrf_ioc.web.widgets import Screen, box, button, formatted, panel
+from llrf_ioc.web.widgets import Screen, box, formatted, panel
 
 MOST_BROWSERS = 30
 _BETWEEN_UPDATES_S = 0.25
@@ -150,16 +148,16 @@ def _station(room: Room, screen: Screen) -> None:
                 screen, "Detuning", "TIME_WF", [("Measured", "MEAS:DETUNING_WF")], "BEAM:GATE_WF"
             )
         with box("stack"):
-            _figures(screen, "Readbacks", _FIGURES)
+            panels.figures(screen, "Readbacks", _FIGURES)
             charts.phasor_diagram(screen)
-            _strip_chart(room, screen)
+            panels.strip_chart(room, screen)
         with box("stack"):
             with panel("Controls"):
                 for label, name in _CONTROLS.items():
                     screen.control(label, name)
                 screen.control("Beam pulse", "BEAM:TRIG", "Trigger")
-            _interlocks(screen)
-            _events(screen)
+            panels.interlocks(screen)
+            panels.events(screen)
 
 
 def _post_mortem(_: Room, screen: Screen) -> None:
@@ -169,8 +167,8 @@ def _post_mortem(_: Room, screen: Screen) -> None:
                 note = ui.label().classes("text")
             charts.signal_charts(screen, "PM:")
         with box("stack"):
-            _interlocks(screen)
-            _events(screen)
+            panels.interlocks(screen)
+            panels.events(screen)
     texts = (
         "Nothing has tripped yet.",
         "The record of trip {}, frozen. RF and beam were cut at time zero.",
@@ -207,7 +205,7 @@ def _cavities(room: Room, screen: Screen) -> None:
         with box("stack"), panel("All cavities", "grow"):
             screen.on_change(sheet, ui.html("", sanitize=False).set_content)
         with box("stack"):
-            _figures(
+            panels.figures(
                 screen,
                 "Vector sum",
                 {
@@ -248,12 +246,12 @@ def _drill(room: Room, screen: Screen) -> None:
         return
     with _view("minmax(380px, 4fr) minmax(400px, 4fr) 380px"):
         with box("stack"):
-            _drill_text(screen, has_briefing=True)
+            panels.drill_text(screen, has_briefing=True)
             with panel("Your answer"):
                 screen.control("Answer", "DRILL:ANSWER")
                 screen.control("Give up", "DRILL:FINISH", "End the drill")
         with box("stack"):
-            _figures(
+            panels.figures(
                 screen,
                 "Readbacks",
                 _FIGURES | {"Forward wave": "FWD:AMP", "Wall rise": "THERMAL:RISE"},
@@ -272,8 +270,8 @@ def _drill(room: Room, screen: Screen) -> None:
             with panel("Controls"):
                 for label, name in _DRILL_CONTROLS.items():
                     screen.control(label, name)
-            _interlocks(screen)
-            _events(screen)
+            panels.interlocks(screen)
+            panels.events(screen)
 
 
 def _instructor(room: Room, screen: Screen) -> None:
@@ -302,111 +300,16 @@ def _instructor(room: Room, screen: Screen) -> None:
                 screen.control(label, name)
             screen.figure("Under way", "TRUE:FAULTS")
         with box("stack"):
-            _figures(screen, "The truth", truths)
+            panels.figures(screen, "The truth", truths)
             charts.waveform_chart(
                 screen,
                 "Detuning",
                 "TIME_WF",
                 [("True", "TRUE:DETUNING_WF"), ("Measured", "MEAS:DETUNING_WF")],
             )
-            _strip_chart(room, screen)
+            panels.strip_chart(room, screen)
         with box("stack"):
             if room.plan.drill:
-                _drill_text(screen, has_briefing=False)
-            _interlocks(screen)
-            _events(screen)
-
-
-def _figures(screen: Screen, title: str, figures: dict[str, str]) -> None:
-    with panel(title), box("figures"):
-        for label, name in figures.items():
-            screen.figure(label, name)
-
-
-def _strip_chart(room: Room, screen: Screen) -> None:
-    show = charts.chart(
-        "Strip chart",
-        "simulated time, s",
-        [("Voltage", "MV"), ("Forward", "kW"), ("Reverse", "kW")],
-    )
-
-    def draw(_: Any) -> None:
-        rows = [
-            [time_s, *(each and each[screen.cavity] for each in rest)]
-            for time_s, *rest in map(dict.values, room.history)
-        ]
-        if len(rows) > 1:
-            show(list(zip(*rows, strict=True)))
-
-    screen.on_change(lambda: room.history and room.history[-1]["time_s"], draw)
-
-
-def _interlocks(screen: Screen) -> None:
-    with panel("Interlocks"):
-        screen.figure("First fault", "ILK:FIRST")
-        lamps, why = box("lamps"), ui.label().classes("why")
-        with lamps:
-            for name, (pv, label) in INTERLOCKS.items():
-                with box("lamp"):
-                    screen.readback(f"ILK:{pv}", label)
-                    if name in BYPASSABLE:
-                        _bypass(screen, f"ILK:{pv}:BYPASS", why)
-            reset = screen.writer("ILK:RESET", why)
-            button("Reset", lambda: reset(True))
-
-
-def _bypass(screen: Screen, name: str, why: Any) -> None:
-    write, pv = screen.writer(name, why), screen.pv(name)
-
-    def is_on() -> bool:
-        return bool(pv.read(screen.mirror.status)[0])
-
-    made = button("Bypass", lambda: write(not is_on()))
-    screen.on_change(is_on, lambda on: made.classes(replace="minor" * on))
-
-
-def _events(screen: Screen) -> None:
-    with panel("Events, newest first", "grow"):
-        log = box("events")
-
-    def draw(events: list[dict[str, Any]]) -> None:
-        with log.clear():
-            for event in reversed(events):
-                ui.label(f"{event['time_s']:.3f} s  {event['text']}").classes(
-                    ("", "", "major")[event["severity"]]
-                )
-
-    screen.on_change(lambda: screen.mirror.status.events, draw)
-
-
-def _drill_text(screen: Screen, has_briefing: bool) -> None:
-    with panel((screen.mirror.status.drill or {})["title"], "grow"):
-        label = ui.label().classes("text")
-
-    def text() -> str:
-        drill = screen.mirror.status.drill or {}
-        goals = [
-            f"{'☐' if goal['met_s'] is None else '☑'} {goal['text']}" for goal in drill["goals"]
-        ]
-        parts = [drill["briefing"]] * (has_briefing and not drill["debrief"]) + ["\n".join(goals)]
-        if debrief := drill["debrief"]:
-            verdict = "Passed" if debrief["has_passed"] else "Failed"
-            parts.append(
-                f"{verdict} after {debrief['time_s']:.0f} s, with a score of {debrief['score']}. "
-                f"Trips: {debrief['trips']}, of which {debrief['own_trips']} your own. Wrong "
-                f"answers: {debrief['wrong_answers']}."
-            )
-        if drill["secrets"]:
-            parts.append("\n".join(["What was wrong:", *drill["secrets"]]))
-        if debrief:
-            parts.append(
-                "\n".join(
-                    [
-                        "What happened:",
-                        *(f"{entry['time_s']:.1f} s  {entry['text']}" for entry in debrief["log"]),
-                    ]
-                )
-            )
-        return "\n\n".join(parts)
-
-    screen.on_change(text, label.set_text)
+                panels.drill_text(screen, has_briefing=False)
+            panels.interlocks(screen)
+            panels.events(screen)
