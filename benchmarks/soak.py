@@ -13,13 +13,14 @@ from llrf_emulator import InputError
 from service import child, chromium, memory_mb
 
 CA_CLIENT = """
-import time
+import os, time
 from llrf_clients import EpicsClient
+parent = os.getppid()
 pvs = EpicsClient(timeout_s=60)
 for name in ("CAV1:VOLTAGE", "CAV1:FWD:POWER", "CAV1:PROBE:AMP_WF", "ILK:FIRST", "HEARTBEAT"):
     pvs.monitor(name, lambda value: None)
 print(flush=True)
-while True:
+while os.getppid() == parent:
     time.sleep(5)
     pvs.get("BEAM:TRIG_COUNT")
 """

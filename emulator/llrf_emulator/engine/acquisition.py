@@ -50,6 +50,8 @@ class Acquisition:
         self._due: collections.deque[tuple[int, int, bool]] = collections.deque()
         # Used again and again, since fresh pages cost more than the copy.
         self._unwrapped = np.empty(buffer_bytes(config.count, port.ring_samples), np.uint8)
+        longest = max(self._kept_samples, 2 * self._post_mortem_samples, self.longest_step)
+        self._unwrapped[: buffer_bytes(config.count, longest)] = 0
         self._pulse_count = self._trigger_count = self._rf_off_sample = self._trip_count = 0
         self._post_mortem_end = NEVER
         self._tripped: dict[str, Any] = {}

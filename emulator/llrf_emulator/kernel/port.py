@@ -52,6 +52,8 @@ class Port:
         self._cavities = machine.config.count
         capacity = self.ring_samples + RING_PADDING
         self._ring = aligned(buffer_bytes(self._cavities, capacity), np.uint8)
+        # Take its pages now, or a pulsed station would go on faulting them in for many minutes.
+        self._ring.fill(0)
         self._stops_at_trigger, self._replied_end = False, 0
         self.block_samples = self._period = self._skip_from = 1
         self._source_before = "Internal"

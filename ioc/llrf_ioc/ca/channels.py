@@ -15,7 +15,8 @@ from llrf_ioc.mirror import Mirror
 from llrf_ioc.pvs import INVALID, MAJOR, WARNS_AT, Pv, plain
 
 _LONGEST_TEXT = 1000
-_WAVEFORM_BACKLOG = 4
+# caproto keeps so many updates of each monitor, sent or not. Its own number is 1000.
+_BACKLOG, _WAVEFORM_BACKLOG = 32, 4
 _SEVERITIES = ("NO_ALARM", "MINOR", "MAJOR", "INVALID")
 _RECORD_TYPES = {
     "number": ("ai", "ao"),
@@ -33,6 +34,8 @@ class _Channel(ca.ChannelData):
         self._mirror, self._pv, self._shows, self._is_field = mirror, pv, shows, is_field
         self._shown: Any = None
         self._is_behind = True
+        is_waveform = pv.kind == "waveform" and not is_field
+        self.max_subscription_backlog = _WAVEFORM_BACKLOG if is_waveform else _BACKLOG
 
     async def catch_up(self, is_watched: bool) -> None:
         """Publish a change.
@@ -171,12 +174,7 @@ def _value_channel(pv: Pv, record_type: str) -> _Channel:
         return _text(reported_record_type=record_type)
     options = {"units": pv.unit, "precision": pv.precision, "reported_record_type": record_type}
     if pv.kind == "waveform":
-        return Number(
-            value=np.zeros(1),
-            max_length=MOST_POINTS,
-            max_subscription_backlog=_WAVEFORM_BACKLOG,
-            **options,
-        )
+        return Number(value=np.zeros(1), max_length=MOST_POINTS, **options)
     low, high = pv.limits
     limits = {
         "lower_ctrl_limit": low,
