@@ -84,7 +84,7 @@ def release(_: Any, pointer: Any, value: Any) -> Any:
 
 @intrinsic
 def align_stack(_: Any) -> Any:
-    """Or in three processes of four, each vector that the caller spills straddles cache lines."""
+    """Or whether the vectors that the caller spills straddle cache lines is left to chance."""
 
     def lower(context: Any, builder: Any, *_: Any) -> Any:
         builder.function.attributes.alignstack = 64

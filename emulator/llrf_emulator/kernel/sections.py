@@ -18,7 +18,6 @@ from llrf_emulator.kernel.simd import (
     delayed,
     lane,
     last_sample,
-    shifted_from,
     singles,
     spread,
     to_singles,
@@ -143,7 +142,7 @@ def advance(
     for tile in range(run.first_tile, run.end_tile):
         place = tile & last
         sums = running_sum(times(inward[place], inputs[tile])) + carry
-        out[tile] = times_plus(outward[place], shifted_from(carry, sums) + start, added[tile])
+        out[tile] = times_plus(outward[place], delayed(sums, carry, 1) + start, added[tile])
         if tile == whole_tiles:
             break
         if place == last:

@@ -66,22 +66,20 @@ def mixed(_: Any, first: Any, first_part: Any, second: Any, second_part: Any) ->
 @intrinsic(prefer_literal=True)
 def shifted(_: Any, z: Any, samples: Any) -> Any:
     """A tile moved up by a constant number of samples. Zeros enter."""
-    numbers = samples.literal_value * z.lanes // LANES
-    order = range(z.lanes - numbers, 2 * z.lanes - numbers)
+    order = _moved_up(z, samples.literal_value)
     emit = lowering(lambda e: [e.shuffle(_unseen_zeros(e, p.type), p, order) for p in e.parts(0)])
     return z(z, samples), emit
-
-
-@intrinsic
-def shifted_from(_: Any, before: Any, z: Any) -> Any:
-    """`Singles` moved up by one sample. The last of `before` enters."""
-    return SINGLES(before, z), lowering(lambda e: [e.shuffle(e.raw[0], e.raw[1], range(14, 30))])
 
 
 @intrinsic
 def last_sample(_: Any, z: Any) -> Any:
     """The last of some `Singles`, in every sample."""
     return SINGLES(z), lowering(lambda e: [e.shuffle(e.raw[0], e.raw[0], [14, 15] * LANES)])
+
+
+def _moved_up(kind: VectorType, samples: int) -> range:
+    numbers = samples * kind.lanes // LANES
+    return range(kind.lanes - numbers, 2 * kind.lanes - numbers)
 
 
 def _unseen_zeros(e: Emitter, kind: Any) -> Any:
@@ -210,8 +208,8 @@ def counting_words(_: Any, first: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def delayed(_: Any, vector: Any, before: Any, lanes: Any) -> Any:
-    """The lanes moved up by a constant. Those that enter are the last of `before`."""
-    order = range(LANES - lanes.literal_value, 2 * LANES - lanes.literal_value)
+    """The samples moved up by a constant. Those that enter are the last of `before`."""
+    order = _moved_up(vector, lanes.literal_value)
 
     def emit(e: Emitter) -> list[Any]:
         return [e.shuffle(old, new, order) for new, old in zip(e.parts(0), e.parts(1), strict=True)]

@@ -34,8 +34,8 @@ class _Channel(ca.ChannelData):
         self._mirror, self._pv, self._shows, self._is_field = mirror, pv, shows, is_field
         self._shown: Any = None
         self._is_behind = True
-        is_waveform = pv.kind == "waveform" and not is_field
-        self.max_subscription_backlog = _WAVEFORM_BACKLOG if is_waveform else _BACKLOG
+        self._is_waveform = pv.kind == "waveform" and not is_field
+        self.max_subscription_backlog = _WAVEFORM_BACKLOG if self._is_waveform else _BACKLOG
 
     async def catch_up(self, is_watched: bool) -> None:
         """Publish a change.
@@ -47,8 +47,7 @@ class _Channel(ca.ChannelData):
             return
         mirror, pv = self._mirror, self._pv
         mark: tuple
-        is_waveform = pv.kind == "waveform" and not self._is_field
-        if is_waveform and self._shown == (
+        if self._is_waveform and self._shown == (
             mark := (
                 mirror.status.record_number,
                 mirror.is_stale,
@@ -58,7 +57,7 @@ class _Channel(ca.ChannelData):
             return
         value, severity = self._shows()
         limit = 0 if self._is_field else pv.alarm_limit(mirror.status)
-        mark = mark if is_waveform else (repr(value), severity, limit)
+        mark = mark if self._is_waveform else (repr(value), severity, limit)
         if mark == self._shown:
             return
         self._shown = mark
