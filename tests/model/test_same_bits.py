@@ -53,12 +53,26 @@ def test_watching_changes_nothing(preset):
     assert_same_bits(watched.run(0.11), unwatched.run(0.11))
 
 
-def test_watching_changes_nothing_at_an_adc_clock():
-    watched, unwatched = twins("xfel", False, {"sample_rate_hz": 94e6})
-    for _ in range(3):
-        watched.run(1e-3)
+@pytest.mark.parametrize(
+    ("preset", "overrides"),
+    [
+        ("xfel", {"sample_rate_hz": 94e6}),
+        ("xfel", {"sample_rate_hz": 33e6}),
+        ("xfel", {"cavity.passband_offsets_hz": [-800e3], "amplifier.bandwidth_hz": 0}),
+        ("xfel", {"helium.drift_rms_mbar": 20, "helium.drift_time_s": 0.01}),
+        ("xfel-station", {"cavity.count": 11}),
+    ],
+)
+def test_watching_changes_nothing_while_the_field_rings_down(preset, overrides):
+    watched, unwatched = twins(preset, False, overrides)
+    watched.run(3e-3)
     unwatched.advance(3e-3)
-    assert_same_bits(watched.run(1e-4), unwatched.run(1e-4))
+    for _ in range(4):
+        watched.run(1e-3)
+        unwatched.advance(1e-3)
+        last = watched.run(1e-4)
+        assert_same_bits(last, unwatched.run(1e-4))
+    assert last.field.all() and not last.rf_gate.any()
 
 
 def test_another_seed_gives_other_noise():

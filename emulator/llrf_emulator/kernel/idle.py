@@ -1,14 +1,18 @@
-"""A short cut through idle time that nobody watches. It leaves the bits that the long way would."""
+"""Short cuts through time that nobody drives or watches. They leave the bits of the long way."""
 
-from llrf_emulator.kernel import environment, mechanics
-from llrf_emulator.kernel.compiler import stage
+from llrf_emulator.kernel import cavity, environment, mechanics, modes
+from llrf_emulator.kernel.compiler import inline, stage
 from llrf_emulator.kernel.signals import GRID_POINTS_PER_TICK
 from llrf_emulator.kernel.state import State
+from llrf_emulator.kernel.vector_types import LANES
+
+# Enough that the processor never waits for one, and few enough for its first-level cache.
+_CAVITIES_AT_ONCE = 8
 
 
 @stage
 def skip_to_tick(state: State, end: int) -> None:
-    """Take whole grid steps, a cavity at a time, for as long as nothing else is due."""
+    """Take whole grid steps for as long as nothing else is due."""
     sample, step, guards = state.sample, state.grid.step_samples, state.interlocks
     if sample != state.next_grid_point or guards.was_wanted or guards.demanded:
         return
@@ -19,13 +23,50 @@ def skip_to_tick(state: State, end: int) -> None:
         state.environment, state.timing, state.grid, sample, stop
     ):
         return
-    for index in range(state.cavity_count):
-        cavity = state.cavities[index]
-        slow_rad_per_s = cavity.drift.detuning_rad_per_s
-        for _ in range(points):
-            slow_rad_per_s += cavity.drift.rise_rad_per_s
-        cavity.drift.detuning_rad_per_s = slow_rad_per_s
-        mechanics.step(cavity.mechanics, 0.0, cavity.piezo_bias_v + state.held_piezo_v, points)
+    if state.is_idle:
+        _rest(state, points)
+    elif _rings_in_whole_steps(state):
+        _ring_down(state, points)
+    else:
+        return
     state.grid_points += points
     state.run.segment_start = stop - step
     state.sample = state.segment_end = state.next_grid_point = stop
+
+
+@inline
+def _rest(state: State, points: int) -> None:
+    for index in range(state.cavity_count):
+        each = state.cavities[index]
+        slow_rad_per_s = each.drift.detuning_rad_per_s
+        for _ in range(points):
+            slow_rad_per_s += each.drift.rise_rad_per_s
+        each.drift.detuning_rad_per_s = slow_rad_per_s
+        mechanics.step(each.mechanics, 0.0, each.piezo_bias_v + state.held_piezo_v, points)
+
+
+@inline
+def _rings_in_whole_steps(state: State) -> bool:
+    """Whether the last segment was one undriven step, and left no span to be taken in."""
+    step = state.grid.step_samples
+    return (
+        state.needs_grid
+        and state.sample - state.run.segment_start == step
+        and step & (state.grid.span_tiles * LANES - 1) == 0
+        and state.last.drive == 0
+        and state.last_beam_a == 0
+    )
+
+
+@inline
+def _ring_down(state: State, points: int) -> None:
+    shared, cavities = state.environment, state.cavities
+    shared.piezo_sine, shared.piezo_v = 0.0, state.held_piezo_v
+    for first in range(0, state.cavity_count, _CAVITIES_AT_ONCE):
+        stop = min(first + _CAVITIES_AT_ONCE, state.cavity_count)
+        for _ in range(points):
+            for index in range(first, stop):
+                cavity.grid_step(cavities[index], shared)
+            for index in range(first, stop):
+                each = cavities[index]
+                modes.ring_down(each.modes, cavity.detuning_rad_per_s(each), state.grid)

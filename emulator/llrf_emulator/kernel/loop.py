@@ -37,7 +37,7 @@ def advance(address: int) -> int:
 
     while state.sample < end:
         if state.sample == state.segment_end:
-            if state.is_idle and _is_unseen(state) and not _is_driven(state):
+            if _is_unseen(state) and _is_drained(state) and not _is_driven(state):
                 idle.skip_to_tick(state, end)
             done = state.sample - first
             start_segment(state, request.piezo_v[done] if request.has_piezo else state.held_piezo_v)
@@ -128,12 +128,15 @@ def _is_unseen(state: State) -> bool:
 
 
 @inline
+def _is_drained(state: State) -> bool:
+    return sections.is_empty(state.amplifier.bandwidth) or not state.amplifier.has_bandwidth
+
+
+@inline
 def _may_coast(state: State) -> bool:
-    is_drained = sections.is_empty(state.amplifier.bandwidth) or not state.amplifier.has_bandwidth
     # A tile that another run began may have had drive in it.
-    return (
-        state.run.begin % LANES == 0 and is_drained and _is_unseen(state) and not _is_driven(state)
-    )
+    is_at_tile = state.run.begin % LANES == 0
+    return is_at_tile and _is_drained(state) and _is_unseen(state) and not _is_driven(state)
 
 
 @inline

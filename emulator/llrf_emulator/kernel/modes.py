@@ -97,14 +97,11 @@ def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
         return
     modes.detuning_rad_per_s = detuning_rad_per_s
     departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * grid.sample_s
-    if modes.is_stale or abs(departure_rad) * grid.span_tiles > _LARGEST_DEPARTURE_RAD:
+    if modes.is_stale or _is_far(departure_rad, grid):
         _move_reference(modes, grid)
         departure_rad = 0.0
     modes.departure_rad = departure_rad
-    angle = (lane_numbers() + 1.0) * departure_rad
-    square = angle * angle
-    turn = phasors(fma(square, -0.5, 1.0), fma(square, -1 / 6, 1.0) * angle)
-    slope = modes.hold_slope_s
+    turn, slope = _turn(departure_rad), modes.hold_slope_s
     modes.hold_s = modes.reference_hold_s + complex(
         slope.real * departure_rad, slope.imag * departure_rad
     )
@@ -113,6 +110,18 @@ def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
     # The other modes are small, and are turned from span to span alone.
     for index in range(modes.other_count):
         sections.turn(modes.others[index].section, departure_rad)
+
+
+@inline
+def _is_far(departure_rad: float, grid: Grid) -> bool:
+    return abs(departure_rad) * grid.span_tiles > _LARGEST_DEPARTURE_RAD
+
+
+@inline
+def _turn(departure_rad: float) -> Phasors:
+    angle = (lane_numbers() + 1.0) * departure_rad
+    square = angle * angle
+    return phasors(fma(square, -0.5, 1.0), fma(square, -1 / 6, 1.0) * angle)
 
 
 @stage
@@ -214,6 +223,20 @@ def coast(modes: Modes, run: Run) -> None:
     modes.field = lane(start, 0)
     for index in range(modes.other_count):
         sections.coast(modes.others[index].section, run)
+
+
+@inline
+def ring_down(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
+    """As `retune` and `coast` for a grid step of whole spans, with no coefficients for input."""
+    departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * grid.sample_s
+    if _is_far(departure_rad, grid):
+        retune(modes, detuning_rad_per_s, grid)
+        departure_rad = 0.0
+    tile_pole = lane(modes.reference_powers * _turn(departure_rad), LANES - 1)
+    for _ in range(grid.step_samples // LANES):
+        modes.field = lane(spread(modes.field) * tile_pole, 0)
+    for index in range(modes.other_count):
+        sections.ring_down(modes.others[index].section, departure_rad, grid)
 
 
 @inline

@@ -102,8 +102,13 @@ def redesign(section: Section, grid: Grid, exponent: complex, gain: complex) -> 
 @inline
 def turn(section: Section, rad_per_sample: float) -> None:
     """Move the pole of a span from where it was designed, by a small angle."""
-    pole = section.designed_pole * _small_turn(rad_per_sample * (section.span_tiles * LANES))
-    section.span_pole, section.turned_pole = pole, complex(-pole.imag, pole.real)
+    section.span_pole, section.turned_pole = _span_poles(section, rad_per_sample)
+
+
+@inline
+def _span_poles(section: Section, turn_rad_per_sample: float) -> tuple[complex, complex]:
+    pole = section.designed_pole * _small_turn(turn_rad_per_sample * (section.span_tiles * LANES))
+    return pole, complex(-pole.imag, pole.real)
 
 
 @inline
@@ -163,6 +168,17 @@ def coast(section: Section, run: Run) -> None:
         carry = singles(0j)
     section.sums = section.carry = carry
     section.samples = run.stop & (section.span_tiles * LANES - 1)
+
+
+@inline
+def ring_down(section: Section, turn_rad_per_sample: float, grid: Grid) -> None:
+    """As `turn` and `coast`, for a grid step of whole spans."""
+    if section.state != 0:
+        pole, turned_pole = _span_poles(section, turn_rad_per_sample)
+        tiles = grid.step_samples // LANES
+        while tiles > 0:
+            section.state = carried(section.state, singles(0j), pole, turned_pole)
+            tiles -= section.span_tiles
 
 
 @inline
