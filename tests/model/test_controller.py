@@ -168,6 +168,33 @@ def test_the_answer_to_a_measurement_acts_after_the_loop_delay(delay_s):
     )
 
 
+@pytest.mark.parametrize("delay_samples", [1, 3, 11])
+def test_feedback_answers_the_vector_sum_that_is_measured(delay_samples):
+    station = cw(
+        {
+            "start": "operating",
+            "cavity.count": 3,
+            "cavity.detuning_hz": [-900, 100, 1500],
+            "cavity.gamma_ext_hz": [800, 1000, 1300],
+            "cavity.drive_phase_deg": [-10, 0, 20],
+            "measurement.probe_phase_deg": [5, -2, 0],
+            "measurement.probe_noise_rms_sqrt_j": 1e-3,
+            "beam.current_ma": 1,
+            "loop.delay_s": delay_samples / 10e6,
+            "controller.kp": 10,
+            "controller.ki_per_s": 0,
+        }
+    )
+    station.set("measurement.probe_gain_db", 0.2, at_sample=100)
+    block = station.run(3e-4)
+    drive = block.forward[0] * np.sqrt(3) * np.exp(1j * np.radians(10))
+    measured = block.probe.astype(complex).mean(0)
+    gain = 10 * np.sqrt(3 * TAU * station.get("controller.model_gamma_ext_hz") / 2)
+    feedforward = drive[delay_samples:] + gain * measured[:-delay_samples]
+    assert abs(drive - drive[-1]).max() > 10
+    assert abs(feedforward - feedforward[0]).max() < 0.01
+
+
 def test_the_integrator_does_not_wind_up():
     station = cw({"start": "operating", "amplifier.saturation_kw": 150, "loop.delay_s": 1e-6})
     station.set("amplifier.gain_db", -20)

@@ -19,6 +19,15 @@ from llrf_emulator.kernel.structs import Struct
 from llrf_emulator.kernel.tuner_loop import DetuningMeter
 
 
+class Forecast(Struct):
+    """What `foresight` needs of the π mode, as this cavity's part of the measured vector sum."""
+
+    field: complex
+    pole: complex
+    drive_gain: complex
+    beam_gain: complex
+
+
 class Cavity(Struct):
     modes: Modes
     mechanics: Mechanics
@@ -26,6 +35,7 @@ class Cavity(Struct):
     measurement: Measurement
     meter: DetuningMeter
     watch: Watch
+    forecast: Forecast
     is_quenched: bool
     is_arcing: bool
     quench_energy_j: float
