@@ -59,12 +59,12 @@ class EpicsClient:
 
     def monitor(self, name: str, callback: Callable[[Any], None]) -> None:
         """Call back with each new value, on a thread of pyepics, until this client is closed."""
-        whole_name = self._pv(name).pvname
-        self._monitors.append(
-            self._epics.PV(
-                whole_name, callback=lambda value, **_: callback(value), auto_monitor=True
-            )
-        )
+        pv = self._epics.PV(self._pv(name).pvname, auto_monitor=False)
+        # pyepics prints each update to a string, which takes milliseconds for a waveform.
+        pv._set_charval = lambda *_, **__: ""
+        pv.add_callback(lambda value, **_: callback(value), with_ctrlvars=False)
+        pv.auto_monitor = True
+        self._monitors.append(pv)
 
     def close(self) -> None:
         for pv in self._monitors:
