@@ -1,6 +1,7 @@
 """The model in one process."""
 
 import contextlib
+import gc
 import io
 import tempfile
 import time
@@ -195,6 +196,9 @@ def memory():
 
 def ten_times_the_size():
     """Loading a station and running it for a moment. Linear growth is ten at most."""
+    # Or a collection of all that numba left would be charged to whichever call set it off.
+    gc.collect()
+    gc.freeze()
     mode = {"frequency_hz": 300, "q": 10, "lorentz_hz_per_mv2": 0.001}
     with tempfile.TemporaryDirectory() as folder:
 
