@@ -169,7 +169,8 @@ def test_the_answer_to_a_measurement_acts_after_the_loop_delay(delay_s):
 
 
 @pytest.mark.parametrize("delay_samples", [1, 3, 11])
-def test_feedback_answers_the_vector_sum_that_is_measured(delay_samples):
+@pytest.mark.parametrize("passband_hz", [[], [[], [], [-100e3]]])
+def test_feedback_answers_the_vector_sum_that_is_measured(delay_samples, passband_hz):
     station = cw(
         {
             "start": "operating",
@@ -177,6 +178,8 @@ def test_feedback_answers_the_vector_sum_that_is_measured(delay_samples):
             "cavity.detuning_hz": [-900, 100, 1500],
             "cavity.gamma_ext_hz": [800, 1000, 1300],
             "cavity.drive_phase_deg": [-10, 0, 20],
+            "cavity.cells": 9,
+            "cavity.passband_offsets_hz": passband_hz,
             "measurement.probe_phase_deg": [5, -2, 0],
             "measurement.probe_noise_rms_sqrt_j": 1e-3,
             "beam.current_ma": 1,

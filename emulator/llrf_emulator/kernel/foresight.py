@@ -27,8 +27,16 @@ def applies(state: State) -> bool:
         and not (control.self_excites or control.filter_count or state.is_idle)
         and not (amplifier.saturates or amplifier.has_bandwidth)
         and not (state.digitiser.has_adc or state.beam.follows_field or state.request.has_beam)
-        and state.cavities[0].modes.other_count == 0
+        and _has_pi_modes_alone(state)
     )
+
+
+@inline
+def _has_pi_modes_alone(state: State) -> bool:
+    other_modes = 0
+    for index in range(state.cavity_count):
+        other_modes += state.cavities[index].modes.other_count
+    return other_modes == 0
 
 
 @stage
