@@ -3,11 +3,11 @@
 import math
 from pathlib import Path
 
-from llrf_clients import linac
 from llrf_emulator.config import drill
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.setting import Kind
 from llrf_ioc.pvs import DECLARED
+from llrf_tools import linac
 
 MADE = "<!-- `make reference` writes this from the declaration. -->"
 

@@ -11,9 +11,9 @@ from llrf_emulator import InputError, Station  # numba cannot compile instrument
 
 with atheris.instrument_imports(include=["llrf_emulator.config.tables", "llrf_emulator.wire"]):
     from llrf_emulator.config import delimited, tables, text_files
-    from llrf_emulator.frames import Header, Terms, Wish
-    from llrf_emulator.kernel.port import Port
+    from llrf_emulator.loop_port.port import LoopPort
     from llrf_emulator.wire import messages, stream
+    from llrf_emulator.wire.frames import AttachRequest, Header, Terms
 
 for module in (delimited, tables, text_files):
     for function in vars(module).values():
@@ -21,16 +21,16 @@ for module in (delimited, tables, text_files):
             atheris.instrument_func(function)
 for function in (
     Header.unpack.__func__,
-    Wish.unpack.__func__,
-    Port.handle,
-    Port._accept,
-    Port.grant,
+    AttachRequest.unpack.__func__,
+    LoopPort.handle,
+    LoopPort._accept,
+    LoopPort.grant,
 ):
     atheris.instrument_func(function)
 
 FOLDER = tempfile.TemporaryDirectory()
 STATION = Station.from_file(Path(__file__).parents[1] / "clients/hdl/station.toml")
-PORT = Port(STATION._machine, 1 << 14)
+PORT = LoopPort(STATION._machine, 1 << 14)
 
 
 def table(data):
@@ -42,7 +42,9 @@ def table(data):
 def drive(data):
     """Through the compiled parser, with a right start so that the fuzzer gets past it."""
     if len(data) > 2:
-        PORT.attach(PORT.grant(Wish(rows=2, words=data[0] & 1, piezo=data[0] == 2), False, 1472))
+        PORT.attach(
+            PORT.grant(AttachRequest(rows=2, words=data[0] & 1, piezo=data[0] == 2), False, 1472)
+        )
         start = Header(3, 0, 1, 0, PORT.exchange.known_end).pack()
         PORT.handle(start[: data[1] % 33] + data[2:], STATION.sample + 100)
 
@@ -51,7 +53,7 @@ def one_input(data):
     readers = (
         table,
         drive,
-        Wish.unpack,
+        AttachRequest.unpack,
         Terms.unpack,
         stream.unpack_samples,
         stream.unpack_triggers,

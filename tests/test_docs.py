@@ -11,9 +11,9 @@ import typer.main
 
 from llrf_clients import RunningService
 from llrf_clients.cli.app import app
-from llrf_clients.linac import read_linac
 from llrf_emulator import Station
 from llrf_emulator.config.drill import load_drill
+from llrf_tools.linac import read_linac
 from support import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,10 +9,10 @@ from typing import Any, Generic, Self, TypeVar
 import zmq
 
 from llrf_clients import common, ports
-from llrf_emulator.frames import Wish
-from llrf_emulator.loop import LoopState, Measured
 from llrf_emulator.wire import link, stream
 from llrf_emulator.wire.access import client_options
+from llrf_emulator.wire.frames import AttachRequest
+from llrf_emulator.wire.loop_client import LoopState, Measured
 from llrf_emulator.wire.status import Status
 from llrf_emulator.wire.stream import Samples, Triggers
 
@@ -86,7 +86,7 @@ class AsyncClient(_Closing):
         decimation: int = 1,
         timeout_s: float = 0.0,
     ) -> "AsyncLoop":
-        request = Wish(rows, decimation, delay_samples, timeout_s, words, piezo).pack()
+        request = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo).pack()
         socket = await self._connect(zmq.DEALER, "loop", {})
         try:
             return AsyncLoop(await _exchange(socket, request, self._link), socket, self._link)

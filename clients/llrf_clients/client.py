@@ -9,10 +9,10 @@ from typing import Any, Generic, Literal, Self, TypeVar
 import zmq
 
 from llrf_clients import common, ports
-from llrf_emulator.frames import Wish
-from llrf_emulator.loop import Loop
 from llrf_emulator.wire import link, stream
 from llrf_emulator.wire.access import client_options
+from llrf_emulator.wire.frames import AttachRequest
+from llrf_emulator.wire.loop_client import Loop
 from llrf_emulator.wire.status import Status
 from llrf_emulator.wire.stream import Samples, Triggers
 
@@ -104,10 +104,10 @@ class Client:
         Zero leaves `rows` and `delay_samples` to the station. With `timeout_s`, the service takes
         the drive back from a controller that is silent for so long.
         """
-        wish = Wish(rows, decimation, delay_samples, timeout_s, words, piezo)
+        asked = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo)
         ping = functools.partial(self._link.ask, "get", key="name")
         opened = ports.open_port(port, self._link, self.describe()["ports"], ping)
-        return Loop(wish, opened.exchange, opened.close)
+        return Loop(asked, opened.exchange, opened.close)
 
     def close(self) -> None:
         self._link.close()

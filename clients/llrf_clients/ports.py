@@ -17,22 +17,22 @@ from typing import Any, Protocol
 import zmq
 
 from llrf_emulator.errors import InputError, LlrfError, shown
-from llrf_emulator.frames import HEADER, MAILBOX_HEAD_BYTES, FrameKind, Terms, mailbox_places
 from llrf_emulator.wire import link
+from llrf_emulator.wire.frames import HEADER, MAILBOX_HEAD_BYTES, FrameKind, Terms, mailbox_places
 
 ASKS_AGAIN_S = 1.0
 _ASKS_AGAIN_OVER_UDP_S = 0.01
 _SPINS_BEFORE_WAITING = 2000
 
 
-class Port(Protocol):
+class Connection(Protocol):
     def exchange(self, request: bytes) -> bytes: ...
     def close(self) -> None: ...
 
 
 def open_port(
     name: str, control: link.Link, ports: dict[str, Any], ping: Callable[[], Any]
-) -> Port:
+) -> Connection:
     if name == "zmq":
         return _ZmqPort(link.beside(control.address, ports["loop"]), control.options, ping)
     if name == "udp":

@@ -14,11 +14,11 @@ from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config import derived, frontend, loader
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.frames import Wish
-from llrf_emulator.in_process import InProcess
-from llrf_emulator.kernel.machine import NO_DRIVE, Machine, check_samples
-from llrf_emulator.kernel.structs import aligned
-from llrf_emulator.loop import Loop
+from llrf_emulator.kernel.jit.structs import aligned
+from llrf_emulator.kernel.schedule.machine import NO_DRIVE, Machine, check_samples
+from llrf_emulator.loop_port.in_process import InProcess
+from llrf_emulator.wire.frames import AttachRequest
+from llrf_emulator.wire.loop_client import Loop
 
 _LARGEST_BLOCK_BYTES = 1 << 34
 # Buffers between these sizes are used again, since fresh pages cost more than the model does.
@@ -109,7 +109,9 @@ class Station:
         """Close the loop from Python, with the loop delay and under the rules of the ports."""
         outside = self._in_process()
         return Loop(
-            Wish(rows, 1, delay_samples, 0, words, piezo), outside.exchange, outside.hang_up
+            AttachRequest(rows, 1, delay_samples, 0, words, piezo),
+            outside.exchange,
+            outside.hang_up,
         )
 
     @property

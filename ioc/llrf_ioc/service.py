@@ -28,7 +28,7 @@ _LONGEST_SOCKET_FOLDER = 70
 
 
 @dataclass(frozen=True)
-class Offer:
+class ServiceOptions:
     """What is served beside the engine's own ports. A port of zero is any free one."""
 
     prefix: str = DEFAULT_PREFIX
@@ -40,10 +40,10 @@ class Offer:
 
 
 class Service:
-    def __init__(self, plan: Plan, offer: Offer, warn: Callable[[str], None]) -> None:
-        self._plan, self._offer, self._warn = plan, offer, warn
+    def __init__(self, plan: Plan, options: ServiceOptions, warn: Callable[[str], None]) -> None:
+        self._plan, self._options, self._warn = plan, options, warn
         station = plan.station
-        self._table = PvTable(offer.prefix, station["cavity.count"], station["epics.aliases"])
+        self._table = PvTable(options.prefix, station["cavity.count"], station["epics.aliases"])
         self._children: dict[str, Child] = {}
         self._tasks: list[asyncio.Task] = []
         self._exits = contextlib.AsyncExitStack()
@@ -51,37 +51,37 @@ class Service:
         self.facts: dict[str, Any] = {}
 
     async def start(self) -> None:
-        offer, access = self._offer, self._plan.access
-        pva_server = _pva_server() if offer.pva_port is not None else None
-        if offer.ready_file:
+        options, access = self._options, self._plan.access
+        pva_server = _pva_server() if options.pva_port is not None else None
+        if options.ready_file:
             self._remove_ready_file()
             self._exits.callback(self._remove_ready_file)
-        other = asyncio.create_task(network.other_server(f"{offer.prefix}HEARTBEAT", access.bind))
-        tcp, udp = map(self._exits.enter_context, network.open_port(access.bind, offer.ca_port))
+        other = asyncio.create_task(network.other_server(f"{options.prefix}HEARTBEAT", access.bind))
+        tcp, udp = map(self._exits.enter_context, network.open_port(access.bind, options.ca_port))
         self._plan = plan = replace(self._plan, private_folder=self._private_folder())
         self.facts = {
             "format": 1,
-            "prefix": offer.prefix,
+            "prefix": options.prefix,
             "ca_port": tcp.getsockname()[1],
             "pid": os.getpid(),
             "has_aliases": bool(plan.station["epics.aliases"]),
         }
         self._children["engine"] = await Child.start("engine", "llrf_emulator.engine", asdict(plan))
-        if offer.record:
-            order = {"plan": asdict(plan), "path": str(offer.record)}
+        if options.record:
+            order = {"plan": asdict(plan), "path": str(options.record)}
             self._children["recorder"] = await Child.start(
                 "recorder", "llrf_emulator.recording.writer", order
             )
             await self._children["recorder"].ready()
-        if offer.web_port is not None:
+        if options.web_port is not None:
             page_socket = self._exits.enter_context(
-                network.listening("the page", access.bind, offer.web_port)
+                network.listening("the page", access.bind, options.web_port)
             )
             await self._start_page(page_socket)
         if address := await other:
             self._warn(
-                f"{offer.prefix} is already served at {address}. Clients may reach either. Choose "
-                "another --prefix."
+                f"{options.prefix} is already served at {address}. Clients may reach either. "
+                "Choose another --prefix."
             )
         from llrf_ioc.ca.server import CaServer
 
@@ -100,7 +100,7 @@ class Service:
             return_when=asyncio.FIRST_COMPLETED,
         )
         if pva_server:
-            pva = pva_server(mirror, self._table, offer.pva_port)
+            pva = pva_server(mirror, self._table, options.pva_port)
             self._exits.push_async_callback(pva.close)
             self.facts |= {"pva_port": pva.port, "pva_search_port": pva.search_port}
         if "page" in self._children:
@@ -114,8 +114,8 @@ class Service:
         self.facts |= {"engine_pid": self._children["engine"].process.pid, "clock": plan.clock}
         self.facts["shared_memory"] = ports.get("shared_memory", "")
         await mirror.ask("start", served={name: self.facts[name] for name in ("prefix", "ca_port")})
-        if offer.ready_file:
-            write_whole(offer.ready_file, json.dumps(self.facts, indent=2))
+        if options.ready_file:
+            write_whole(options.ready_file, json.dumps(self.facts, indent=2))
 
     async def run(self) -> None:
         """Raises once the service cannot go on."""
@@ -180,7 +180,7 @@ class Service:
         plan = replace(self._plan, access=replace(access, instructor_token=self._instructor_token))
         order = {
             "plan": asdict(plan),
-            "prefix": self._offer.prefix,
+            "prefix": self._options.prefix,
             "descriptor": listening.fileno(),
         }
         self._children["page"] = await Child.start(
@@ -196,7 +196,7 @@ class Service:
 
     async def _watch_recorder(self, recorder: Child) -> None:
         await recorder.process.wait()
-        reason = f"The recording to {self._offer.record} has stopped. The station runs on."
+        reason = f"The recording to {self._options.record} has stopped. The station runs on."
         self._warn(reason)
         with contextlib.suppress(LlrfError):
             await self.mirror.ask("refuse", reason=reason)
@@ -219,8 +219,8 @@ class Service:
 
     def _remove_ready_file(self) -> None:
         with contextlib.suppress(OSError):
-            if self._offer.ready_file:
-                self._offer.ready_file.unlink()
+            if self._options.ready_file:
+                self._options.ready_file.unlink()
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -68,6 +68,7 @@ def test_the_wheel_has_everything_that_is_not_python(tmp_path):
         "llrf_emulator",
         "llrf_ioc",
         "llrf_clients",
+        "llrf_tools",
     }
 
 

@@ -11,8 +11,8 @@ import pytest
 from distributed import LocalCluster
 
 from llrf_clients import Client
-from llrf_clients.linac import trigger
 from llrf_emulator import Station
+from llrf_tools.linac import trigger
 from support import LLRF_EMU, cli, is_gone, read_ready_file, refused, started, wait_until
 
 SWEEP = [

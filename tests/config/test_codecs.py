@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from llrf_emulator import InputError
-from llrf_emulator.frames import FrameKind, Header, Terms, Wish
 from llrf_emulator.wire import messages, stream
+from llrf_emulator.wire.frames import AttachRequest, FrameKind, Header, Terms
 
 U32, SAMPLE = st.integers(0, 2**32 - 1), st.integers(0, 2**62)
 REAL = st.floats(0, 1e9)
@@ -21,11 +21,13 @@ def test_a_header_survives(header):
 
 
 @given(
-    st.builds(Wish, U32, st.integers(1, 2**32 - 1), U32, REAL, st.booleans(), st.booleans()),
+    st.builds(
+        AttachRequest, U32, st.integers(1, 2**32 - 1), U32, REAL, st.booleans(), st.booleans()
+    ),
     st.builds(Terms, REAL, REAL, REAL, *[U32] * 7, st.integers(0, 7), SAMPLE),
 )
-def test_an_attachment_survives(wish, terms):
-    assert (Wish.unpack(wish.pack()), Terms.unpack(terms.pack())) == (wish, terms)
+def test_an_attachment_survives(asked, terms):
+    assert (AttachRequest.unpack(asked.pack()), Terms.unpack(terms.pack())) == (asked, terms)
 
 
 def test_the_layout_is_the_documented_one():
@@ -58,7 +60,7 @@ def test_samples_and_arrays_survive(waves, first_sample):
 )
 def test_any_bytes_are_read_or_refused(start, rest):
     readers = (
-        Wish.unpack,
+        AttachRequest.unpack,
         Terms.unpack,
         stream.unpack_samples,
         stream.unpack_triggers,

@@ -12,8 +12,8 @@ import pytest
 from llrf_clients import ports
 from llrf_clients.ports import UdpPort
 from llrf_emulator import InputError, Station
-from llrf_emulator.frames import HEADER, FrameKind, Header, Wish
-from llrf_emulator.loop import Loop
+from llrf_emulator.wire.frames import HEADER, AttachRequest, FrameKind, Header
+from llrf_emulator.wire.loop_client import Loop
 from support import LIGHT, ROOT, python, wait_until
 
 each_port = pytest.mark.parametrize("port", ["zmq", "udp", "shm"])
@@ -133,7 +133,7 @@ def test_an_integer_controller_gives_the_same_bits_on_every_port(llrf_service, l
         return
     with lossy_relay(llrf_service.facts["udp_port"]) as (address, counts):
         udp = UdpPort(address, llrf_service.client.status)
-        assert integer_loop(Loop(Wish(words=True), udp.exchange, udp.close)) == expected
+        assert integer_loop(Loop(AttachRequest(words=True), udp.exchange, udp.close)) == expected
     assert min(counts) > 10
 
 
@@ -180,9 +180,9 @@ def test_nonsense_gets_an_error_and_steps_nothing(llrf_service, port):
         assert "starts with b'LLRF'" in error(b"JUNK" + bytes(28))
         assert "version 9" in error(b"LLRF\x09" + bytes(27))
         assert "never attached" in error(drive())
-        assert "The limit is" in error(Wish(rows=10**8).pack())
-        assert "frontend.adc" in error(Wish(words=True).pack())
-        assert Header.unpack(raw.exchange(Wish().pack())).kind == FrameKind.ATTACHED
+        assert "The limit is" in error(AttachRequest(rows=10**8).pack())
+        assert "frontend.adc" in error(AttachRequest(words=True).pack())
+        assert Header.unpack(raw.exchange(AttachRequest().pack())).kind == FrameKind.ATTACHED
         first = raw.exchange(drive(1, 0))
         assert raw.exchange(drive(1, 0)) == first
         assert "must be finite" in error(drive(value=np.nan))

@@ -11,9 +11,9 @@ from p4p.client.thread import Context, RemoteError
 from llrf_clients import Client, EpicsClient
 from llrf_clients.ports import UdpPort
 from llrf_emulator import InputError, LlrfError
-from llrf_emulator.frames import Wish
-from llrf_emulator.loop import Loop
 from llrf_emulator.wire.access import write_keys
+from llrf_emulator.wire.frames import AttachRequest
+from llrf_emulator.wire.loop_client import Loop
 from support import ROOT, fetch, needs_namespaces, refused, run
 
 pytestmark = pytest.mark.llrf(clock="lockstep")
@@ -62,7 +62,7 @@ def test_keys_keep_out_whoever_is_not_listed(keys, llrf_service, tmp_path):
             pva.put(llrf_service.prefix + "CTRL:PHASE", 3, timeout=30)
         assert client.get("controller.phase_deg") == 0
         port = UdpPort(("127.0.0.1", llrf_service.facts["udp_port"]), client.status, "127.0.0.2")
-        with Loop(Wish(), port.exchange, port.close) as loop:
+        with Loop(AttachRequest(), port.exchange, port.close) as loop:
             assert len(loop.receive())
 
     page, instructor = (

@@ -5,7 +5,22 @@ from typing import Annotated
 
 import typer
 
-from llrf_clients.cli import info, offline, remote, serve, testing
+from llrf_clients.cli.check import check
+from llrf_clients.cli.design import design
+from llrf_clients.cli.displays import displays
+from llrf_clients.cli.drill import drill
+from llrf_clients.cli.files import files
+from llrf_clients.cli.get import get
+from llrf_clients.cli.health import health
+from llrf_clients.cli.info import info
+from llrf_clients.cli.keys import keys
+from llrf_clients.cli.linac import linac
+from llrf_clients.cli.replay import replay
+from llrf_clients.cli.serve import serve
+from llrf_clients.cli.set import set_
+from llrf_clients.cli.simulate import simulate
+from llrf_clients.cli.sweep import sweep
+from llrf_clients.cli.watch import watch
 
 app = typer.Typer(
     help="An accelerator's RF station in real time, served over EPICS and ZMQ.",
@@ -33,11 +48,11 @@ def _options(
 
 
 for _command in (
-    serve.serve, serve.drill, serve.linac, serve.keys,
-    remote.get, remote.set_, remote.watch, remote.health, remote.displays,
-    info.info, info.files, offline.simulate, offline.design,
-    testing.check, testing.replay, testing.sweep,
+    serve, drill, linac, keys,
+    get, set_, watch, health, displays,
+    info, files, simulate, design,
+    check, replay, sweep,
 ):  # fmt: skip
     # So that a negative number is a value.
-    _settings = {"ignore_unknown_options": _command is remote.set_}
+    _settings = {"ignore_unknown_options": _command is set_}
     app.command(_command.__name__.rstrip("_"), context_settings=_settings)(_command)

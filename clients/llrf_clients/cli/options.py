@@ -34,6 +34,16 @@ Plugin = Annotated[
         metavar="FILE[:NAME]", help="A numba function or a C library to drive the station."
     ),
 ]
+Address = Annotated[
+    str | None,
+    typer.Option("--zmq", metavar="ADDRESS", help="By default LLRF_ZMQ, or tcp://127.0.0.1:7600."),
+]
+Timeout = Annotated[
+    float,
+    typer.Option(
+        "--timeout", metavar="SECONDS", min=0.001, max=1e6, help="How long to wait for an answer."
+    ),
+]
 
 
 def split_assignment(text: str, flag: str) -> tuple[str, str]:

@@ -139,7 +139,7 @@ def amplifier_curve(values: Values) -> Callable[[NDArray], NDArray]:
     return lambda drive: drive + 0j
 
 
-def filter_sections(values: Values) -> list[control.Section]:
+def filter_sections(values: Values) -> list[control.FirstOrderFilter]:
     """The built-in controller's filters, in the order that the error passes them."""
     rate_hz = values["sample_rate_hz"]
     sections = []

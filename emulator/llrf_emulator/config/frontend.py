@@ -21,7 +21,7 @@ _LONGEST_COMMON_PERIOD = 1 << 22
 
 
 @dataclass(frozen=True)
-class Converter:
+class ConverterSpec:
     """One entry of `frontend.adc` or `frontend.dac`."""
 
     entry: Mapping[str, Any]
@@ -79,10 +79,10 @@ class Converter:
         return max(len(self.taps) - self.samples_per_clock, 0) / (2 * self.samples_per_clock)
 
 
-def converters(values: Values, side: str) -> list[Converter]:
+def converters(values: Values, side: str) -> list[ConverterSpec]:
     """`side` is "adc" or "dac"."""
     return [
-        Converter(entry, entry["full_scale"] or _full_scale(entry["signal"], values))
+        ConverterSpec(entry, entry["full_scale"] or _full_scale(entry["signal"], values))
         for entry in values[f"frontend.{side}"]
     ]
 
@@ -130,7 +130,7 @@ def check_frontend(values: Values) -> None:
         )
 
 
-def _fault_of(converter: Converter, cavities: int) -> str:
+def _fault_of(converter: ConverterSpec, cavities: int) -> str:
     entry = converter.entry
     if converter.word_bits < entry["bits"]:
         return f"word_bits must be at least bits = {entry['bits']}."

@@ -13,8 +13,8 @@ from llrf_emulator.block import Block, buffer_bytes, joined
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.scope import Record, post_mortem_waveforms
-from llrf_emulator.kernel.port import Port
-from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.kernel.blocks.timing import NEVER
+from llrf_emulator.loop_port.port import LoopPort
 
 _LARGEST_RING_BYTES = 128 << 20
 _USUAL_RING_SAMPLES = 1 << 16
@@ -37,7 +37,7 @@ def ring_samples(config: StationConfig) -> int:
 
 
 class Acquisition:
-    def __init__(self, port: Port, may_skip: bool) -> None:
+    def __init__(self, port: LoopPort, may_skip: bool) -> None:
         self._port, self._machine, self._may_skip = port, port.machine, may_skip
         config = port.machine.config
         self.longest_step = port.ring_samples // 4

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.wire.plan import Clock, Plan
 
 # Further behind than this, real time gives up on catching up. No sample is ever left out.

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import zmq
 
@@ -16,12 +16,15 @@ from llrf_emulator.config.declaration import SETTINGS, find
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.config.declaration.readings import READINGS
 from llrf_emulator.config.setting import Kind, Setting
+from llrf_emulator.engine.acquisition import Acquisition
+from llrf_emulator.engine.clock import Pace
+from llrf_emulator.engine.controllers import Controllers
+from llrf_emulator.engine.reports import Reports
+from llrf_emulator.engine.streams import Streams
 from llrf_emulator.errors import InputError, shown, suggestion
+from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.wire import messages
-from llrf_emulator.wire.plan import Clock
-
-if TYPE_CHECKING:
-    from llrf_emulator.engine.engine import Engine
+from llrf_emulator.wire.plan import Clock, Plan
 
 _REQUESTS_AT_A_TIME = 8
 _MOST_WAITING = 1000
@@ -51,8 +54,24 @@ class _Request:
         self.socket.send_multipart(self.envelope + messages.pack({"id": self.id} | values, arrays))
 
 
+class Commanded(Protocol):
+    """The parts of the engine that a command may read or act on."""
+
+    plan: Plan
+    ports: dict[str, Any]
+    machine: Machine
+    pace: Pace
+    acquisition: Acquisition
+    controllers: Controllers
+    streams: Streams
+    reports: Reports
+
+    def start(self) -> None: ...
+    def publish(self, wants_receipt: bool = False) -> int: ...
+
+
 class Commands:
-    def __init__(self, engine: "Engine") -> None:
+    def __init__(self, engine: Commanded) -> None:
         self._engine, self._machine, self._reports = engine, engine.machine, engine.reports
         self._waiting: list[_Request] = []
         self._served: dict[str, Any] = {}  # by the IOC, once there is one

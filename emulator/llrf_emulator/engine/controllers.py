@@ -12,16 +12,16 @@ from llrf_emulator.engine.transports import (
     UdpTransport,
 )
 from llrf_emulator.errors import InputError, LlrfError
-from llrf_emulator.frames import (
+from llrf_emulator.kernel.blocks.timing import NEVER
+from llrf_emulator.loop_port.port import LoopPort
+from llrf_emulator.wire.frames import (
     LARGEST_FRAME_BYTES,
     MAILBOX_HEAD_BYTES,
+    AttachRequest,
     FrameKind,
     Header,
-    Wish,
     error_frame,
 )
-from llrf_emulator.kernel.port import Port
-from llrf_emulator.kernel.timing import NEVER
 
 # A controller that answers at once is served for so long before anything else is looked at.
 _BURST_S = 0.003
@@ -32,7 +32,7 @@ _DRIVE = bytes([FrameKind.DRIVE])
 
 
 class Controllers:
-    def __init__(self, port: Port, transports: list[Transport], is_realtime: bool) -> None:
+    def __init__(self, port: LoopPort, transports: list[Transport], is_realtime: bool) -> None:
         self._port, self._machine, self._is_realtime = port, port.machine, is_realtime
         self.transports = transports
         self.on_event: Callable[[str], None] = lambda text: None
@@ -41,7 +41,7 @@ class Controllers:
         self._holder: tuple[Transport, Hashable] | None = None
         self._plugin: Any = None
         self._mailboxes: tuple[np.ndarray, np.ndarray] | None = None
-        self._wish, self._attached_frame = Wish(), b""
+        self._asked, self._attached_frame = AttachRequest(), b""
         self._heard_s = self._reminded_s = time.monotonic()
         self._heard_sample = 0
         self._end = 0  # how far a block may run at once
@@ -63,10 +63,10 @@ class Controllers:
         return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
 
     def plug_in(self, source: str) -> None:
-        from llrf_emulator.plugin import Plugin
+        from llrf_emulator.loop_port.plugin import Plugin
 
-        wish = Wish(words=bool(self._machine.config["frontend.adc"]))
-        self._plugin = Plugin(source, self._port.grant(wish, False, LARGEST_FRAME_BYTES))
+        asked = AttachRequest(words=bool(self._machine.config["frontend.adc"]))
+        self._plugin = Plugin(source, self._port.grant(asked, False, LARGEST_FRAME_BYTES))
         self._plugin.attach(self._port)
 
     def serve(self, end: int) -> None:
@@ -98,8 +98,8 @@ class Controllers:
             return
         if self._holder and isinstance(self._holder[0], UdpTransport):
             self._remind(silent_s)
-        if self._holder and 0 < self._wish.timeout_s < silent_s:
-            self._lose(f"was silent for its time-out of {self._wish.timeout_s:g} s")
+        if self._holder and 0 < self._asked.timeout_s < silent_s:
+            self._lose(f"was silent for its time-out of {self._asked.timeout_s:g} s")
         # Both clocks must agree, so that neither a stall nor a burst of the engine is blamed on it.
         simulated_s = (machine.sample - self._heard_sample) / machine.config["sample_rate_hz"]
         if self._is_realtime and min(silent_s, simulated_s) > machine.config["loop.watchdog_s"]:
@@ -172,17 +172,23 @@ class Controllers:
             )
         elif header.kind != FrameKind.ATTACH:
             raise InputError(f"A controller sends ATTACH, DRIVE or DETACH, not kind {header.kind}.")
-        elif is_holder and self._port.exchange.sequence == 0 and Wish.unpack(frame) == self._wish:
+        elif (
+            is_holder
+            and self._port.exchange.sequence == 0
+            and AttachRequest.unpack(frame) == self._asked
+        ):
             transport.send(peer, self._attached_frame)
         else:
-            self._attach(transport, peer, Wish.unpack(frame), is_holder)
+            self._attach(transport, peer, AttachRequest.unpack(frame), is_holder)
 
-    def _attach(self, transport: Transport, peer: Hashable, wish: Wish, is_again: bool) -> None:
+    def _attach(
+        self, transport: Transport, peer: Hashable, asked: AttachRequest, is_again: bool
+    ) -> None:
         if refusal := transport.refusal(peer):
             raise InputError(refusal)
         if self.name and not is_again:
             raise InputError(f"Another controller holds the drive ({self.name}). Stop it first.")
-        terms = self._port.grant(wish, self._is_realtime, transport.largest_frame_bytes)
+        terms = self._port.grant(asked, self._is_realtime, transport.largest_frame_bytes)
         if is_again:
             self._release(is_lost=False)
         if isinstance(transport, SharedMemoryTransport):
@@ -190,7 +196,7 @@ class Controllers:
             self._port.attach(terms, request[MAILBOX_HEAD_BYTES:], reply[MAILBOX_HEAD_BYTES:])
         else:
             self._port.attach(terms)
-        self._holder, self._wish, self._attached_frame = (transport, peer), wish, terms.pack()
+        self._holder, self._asked, self._attached_frame = (transport, peer), asked, terms.pack()
         transport.send(peer, self._attached_frame)
         self._hear()
         self.on_attach()

@@ -9,8 +9,8 @@ from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.engine.acquisition import Acquisition
 from llrf_emulator.engine.state_readings import state_readings
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.kernel.machine import Machine
-from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.kernel.blocks.timing import NEVER
+from llrf_emulator.kernel.schedule.machine import Machine
 
 _BETWEEN_LOOKS_S = 0.1
 _TRIP_POINTS, _WRONG_ANSWER_POINTS = 5, 10

@@ -23,11 +23,11 @@ from llrf_emulator.engine.transports import (
     UdpTransport,
     ZmqTransport,
 )
-from llrf_emulator.frames import LARGEST_FRAME_BYTES
-from llrf_emulator.kernel.machine import Machine
-from llrf_emulator.kernel.port import Port
-from llrf_emulator.kernel.timing import NEVER
+from llrf_emulator.kernel.blocks.timing import NEVER
+from llrf_emulator.kernel.schedule.machine import Machine
+from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire import stream
+from llrf_emulator.wire.frames import LARGEST_FRAME_BYTES
 from llrf_emulator.wire.plan import Clock, Plan
 
 _BETWEEN_STATUSES_S = 0.05  # and longer with many cavities, for which a status is more work
@@ -41,7 +41,7 @@ class Engine:
         self.plan = plan
         config = StationConfig.from_dict(plan.station)
         self.machine = Machine(config, plan.seed)
-        self.port = Port(self.machine, ring_samples(config))
+        self.port = LoopPort(self.machine, ring_samples(config))
         self.pace = Pace(plan, config["sample_rate_hz"])
         self.acquisition = Acquisition(
             self.port, may_skip=plan.clock != Clock.LOCKSTEP and not plan.drill

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from llrf_emulator.engine.streams import Topics
-from llrf_emulator.kernel.port import Port
+from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire import messages, stream
 from llrf_emulator.wire.plan import Plan
 
@@ -16,7 +16,7 @@ _LARGEST_MESSAGE_BYTES = 1 << 20
 
 
 class Recorder:
-    def __init__(self, topics: Topics, port: Port, plan: Plan) -> None:
+    def __init__(self, topics: Topics, port: LoopPort, plan: Plan) -> None:
         self.topics, self._port, self._machine = topics, port, port.machine
         self._every, self._signals = plan.record_every, plan.record_signals
         self._changes: list[tuple[int, str, Any]] = []

@@ -12,8 +12,8 @@ from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.drill import DrillRun
 from llrf_emulator.engine.state_readings import state_readings
-from llrf_emulator.kernel.machine import fault_key
-from llrf_emulator.kernel.port import Port
+from llrf_emulator.kernel.schedule.machine import fault_key
+from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire.messages import finite
 from llrf_emulator.wire.status import Status
 
@@ -23,7 +23,7 @@ _REPORTED = [s for s in SETTINGS.values() if s.live or not (s.is_list or s.kind 
 
 class Reports:
     def __init__(
-        self, port: Port, acquisition: Acquisition, pace: Pace, controllers: Controllers
+        self, port: LoopPort, acquisition: Acquisition, pace: Pace, controllers: Controllers
     ) -> None:
         self._port, self._machine, self._acquisition = port, port.machine, acquisition
         self._pace, self._controllers = pace, controllers

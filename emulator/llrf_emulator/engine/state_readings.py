@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from llrf_emulator.config.declaration.protection import INTERLOCKS
-from llrf_emulator.kernel import interlocks
-from llrf_emulator.kernel.machine import Machine
+from llrf_emulator.kernel.control import interlocks
+from llrf_emulator.kernel.schedule.machine import Machine
 
 
 def state_readings(machine: Machine) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from llrf_emulator.block import Block
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.engine.acquisition import Acquisition
 from llrf_emulator.engine.scope import averaged
-from llrf_emulator.kernel.port import Port
+from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire import stream
 
 MOST_DECIMATIONS = 16
@@ -47,7 +47,7 @@ class Topics:
 
 
 class Streams:
-    def __init__(self, topics: Topics, port: Port, acquisition: Acquisition) -> None:
+    def __init__(self, topics: Topics, port: LoopPort, acquisition: Acquisition) -> None:
         self._topics, self._machine, self._acquisition = topics, port.machine, acquisition
         self._cursors: dict[int, int] = {}  # for each decimation, the next sample to send
         self._trigger_count = 0

@@ -15,7 +15,8 @@ import numpy as np
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from llrf_emulator.frames import (
+from llrf_emulator.wire.access import Access
+from llrf_emulator.wire.frames import (
     HEADER,
     LARGEST_DATAGRAM_BYTES,
     LARGEST_FRAME_BYTES,
@@ -23,7 +24,6 @@ from llrf_emulator.frames import (
     Terms,
     mailbox_places,
 )
-from llrf_emulator.wire.access import Access
 
 _IP_RECVERR = 11
 _MORE = int(zmq.SNDMORE)

@@ -12,7 +12,7 @@ _HIGHEST_CROSSOVER_RAD_PER_S = math.tau * 50e3
 
 
 @dataclass(frozen=True)
-class Section:
+class FirstOrderFilter:
     """A first-order filter: s[k+1] = pole·s[k] + gain·x[k], and y[k] = direct·x[k] + s[k]."""
 
     pole: complex
@@ -23,27 +23,27 @@ class Section:
         return self.direct + self.gain / (z - self.pole)
 
 
-def low_pass(corner_hz: float, sample_rate_hz: float) -> Section:
+def low_pass(corner_hz: float, sample_rate_hz: float) -> FirstOrderFilter:
     pole = math.exp(-math.tau * corner_hz / sample_rate_hz)
-    return Section(pole, pole * (1 - pole), 1 - pole)
+    return FirstOrderFilter(pole, pole * (1 - pole), 1 - pole)
 
 
-def notch(offset_hz: float, half_width_hz: float, sample_rate_hz: float) -> Section:
+def notch(offset_hz: float, half_width_hz: float, sample_rate_hz: float) -> FirstOrderFilter:
     """A zero on one side of the carrier, scaled so that the carrier passes unchanged."""
     zero = cmath.exp(1j * math.tau * offset_hz / sample_rate_hz)
     radius = math.exp(-math.tau * half_width_hz / sample_rate_hz)
     scale = (1 - radius * zero) / (1 - zero)
-    return Section(radius * zero, scale * (radius - 1) * zero, scale)
+    return FirstOrderFilter(radius * zero, scale * (radius - 1) * zero, scale)
 
 
-def in_parallel(cascade: list[Section]) -> tuple[complex, list[Section]]:
+def in_parallel(cascade: list[FirstOrderFilter]) -> tuple[complex, list[FirstOrderFilter]]:
     """The same filter as a direct path and sections side by side. The poles must differ."""
     parallel = []
     for section in cascade:
         others = math.prod(
             other.response(section.pole) for other in cascade if other is not section
         )
-        parallel.append(Section(section.pole, section.gain * others, 0))
+        parallel.append(FirstOrderFilter(section.pole, section.gain * others, 0))
     return math.prod(section.direct for section in cascade), parallel
 
 

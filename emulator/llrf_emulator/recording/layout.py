@@ -19,7 +19,7 @@ def fingerprint() -> dict[str, str]:
     import llvmlite.binding as llvm
 
     digest = hashlib.sha256()
-    for folder in ("kernel", "config", "physics"):
+    for folder in ("kernel", "loop_port", "config", "physics"):
         for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     features = hashlib.sha256(llvm.get_host_cpu_features().flatten().encode()).hexdigest()[:8]

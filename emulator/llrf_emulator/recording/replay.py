@@ -13,7 +13,7 @@ from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.kernel.machine import NO_DRIVE, Machine
+from llrf_emulator.kernel.schedule.machine import NO_DRIVE, Machine
 from llrf_emulator.recording import layout
 
 # On another build or processor, as a part of each signal's range. One ADC count that rounds the

@@ -48,7 +48,7 @@ class Widget:
 
 
 @dataclass
-class Screen:
+class Display:
     name: str
     title: str
     widgets: list[Widget] = field(default_factory=list)
@@ -61,14 +61,14 @@ class Screen:
         ) + 10
 
 
-def screens(station_name: str, table: PvTable) -> Iterator[Screen]:
+def screens(station_name: str, table: PvTable) -> Iterator[Display]:
     def found(*names: str) -> tuple[Pv, ...]:
         return tuple(filter(None, map(table.find, names)))
 
-    def screen(name: str, pvs: list[Pv], plots: dict[str, tuple[Pv, ...]]) -> Screen:
+    def screen(name: str, pvs: list[Pv], plots: dict[str, tuple[Pv, ...]]) -> Display:
         # Control characters have no place in XML.
         title = "".join(filter(str.isprintable, f"Emulator {station_name}: {name}"))
-        made = Screen(name, title, [Widget("label", (10, 8, 800, 28), title)])
+        made = Display(name, title, [Widget("label", (10, 8, 800, 28), title)])
         for index, pv in enumerate(pvs):
             made.widgets += _row(pv, 10 + index // _ROWS * _COLUMN, _TOP + index % _ROWS * _ROW)
         left = 10 + -(-len(pvs) // _ROWS) * _COLUMN

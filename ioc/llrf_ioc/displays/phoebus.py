@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from llrf_ioc.displays.layout import Screen, Widget, add, tooltip
+from llrf_ioc.displays.layout import Display, Widget, add, tooltip
 
 _TYPES = {
     "label": ("label", "2.0.0"),
@@ -15,7 +15,7 @@ _TYPES = {
 _SHADES = ("0", "110", "170")
 
 
-def document(screen: Screen, prefix: str) -> Element:
+def document(screen: Display, prefix: str) -> Element:
     root = Element("display", version="2.0.0")
     for tag, value in zip(
         ("name", "width", "height"), (_literal(screen.title), *screen.size), strict=True

@@ -3,7 +3,7 @@
 import json
 from xml.etree.ElementTree import Element
 
-from llrf_ioc.displays.layout import Screen, Widget, add, tooltip
+from llrf_ioc.displays.layout import Display, Widget, add, tooltip
 
 # The class, the class that it extends, and its module.
 _CLASSES = {
@@ -16,7 +16,7 @@ _CLASSES = {
 _SHADES = ("#ffffff", "#aaaaaa", "#666666")
 
 
-def document(screen: Screen, prefix: str) -> Element:
+def document(screen: Display, prefix: str) -> Element:
     root = Element("ui", version="4.0")
     add(root, "class", "Form")
     form = add(root, "widget", name="Form", **{"class": "QWidget"})

@@ -1,0 +1,61 @@
+"""`llrf-emu drill`."""
+
+import secrets
+from typing import Annotated
+
+import typer
+
+from llrf_clients.cli import options, serving
+from llrf_emulator.wire.plan import Clock
+from llrf_ioc.pvs import DEFAULT_PREFIX
+
+
+def drill(
+    source: Annotated[
+        str | None, typer.Argument(metavar="NAME|FILE", help="Without one, the drills are listed.")
+    ] = None,
+    seed: Annotated[
+        int | None,
+        typer.Option(min=0, max=2**63 - 1, metavar="N", help="By default a new one each time."),
+    ] = None,
+    clock: serving.ClockOption = Clock.REALTIME,
+    speed: serving.Speed = None,
+    prefix: serving.Prefix = DEFAULT_PREFIX,
+    bind: serving.Bind = "127.0.0.1",
+    keys_file: serving.Keys = None,
+    is_open: serving.Open = False,
+    ports: serving.PortsOption = serving.Ports.DEFAULT,
+    ca_port: serving.CaPort = None,
+    zmq_port: serving.ZmqPort = None,
+    web_port: serving.WebPort = None,
+    web: serving.Web = True,
+    pva: serving.Pva = False,
+    ready_file: serving.ReadyFile = None,
+    record: serving.Record = None,
+    stay: Annotated[
+        bool | None,
+        typer.Option(help="Keep serving after the debrief. By default, if the page is on."),
+    ] = None,
+    stop_with_input: serving.StopWithInput = False,
+) -> None:
+    """Run a drill for an operator in training. It exits 1 if the drill ends and is failed."""
+    given = dict(locals())
+    from llrf_emulator.config.drill import drill_names, load_drill
+
+    if source is None:
+        options.print_table(
+            "Drills", ("", ""), [(name, load_drill(name, 0)[1]["title"]) for name in drill_names()]
+        )
+        return
+    given |= {
+        "seed": secrets.randbelow(10**6) if seed is None else seed,
+        "read_only": False,
+        "stay": web if stay is None else stay,
+    }
+    config, script = load_drill(source, given["seed"])
+    serving.run_service(
+        config,
+        given,
+        None,
+        {"drill": script, "record_signals": ["probe", "forward", "reverse", "field"]},
+    )

@@ -1,0 +1,22 @@
+"""`llrf-emu health`."""
+
+import sys
+
+from llrf_clients.cli import options
+from llrf_clients.client import Client
+from llrf_emulator.errors import LlrfError
+
+
+def health(address: options.Address = None, timeout_s: options.Timeout = 5.0) -> None:
+    """Exit 0 if the engine answers and the IOC's heartbeat reaches a monitor, or else 1."""
+    from llrf_tools.heartbeat import await_heartbeat
+
+    with Client(address, timeout_s) as client:
+        served, status = client.describe()["served"], client.status()
+        host = client.address.rpartition(":")[0].removeprefix("tcp://")
+    if not served:
+        raise LlrfError("The service is still starting.")
+    await_heartbeat(f"{served['prefix']}HEARTBEAT", host, served["ca_port"], timeout_s)
+    if status.readings["is_too_slow"]:
+        print("Warning: the machine does not hold real time.", file=sys.stderr)
+    print(f"Healthy: {status.readings['station']}, {status.readings['time_s']:.1f} s simulated")

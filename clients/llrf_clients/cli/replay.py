@@ -1,0 +1,40 @@
+"""`llrf-emu replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from llrf_clients.cli import options
+
+
+def replay(file: Annotated[Path, typer.Argument(help="A file from `serve --record`.")]) -> None:
+    """Run a recording's inputs again. It exits 1 if a recorded sample differs."""
+    from llrf_emulator.recording import replay as replaying
+
+    with options.progress("Replaying") as on_progress:
+        found = replaying.replay(file, on_progress)
+    how = "bit for bit"
+    if not found.is_same_build:
+        how = "within the tolerances"
+        tolerances = ", ".join(f"{name} {part:g}" for name, part in replaying.TOLERANCES.items())
+        print(
+            "It was recorded on another build or processor, so it is compared within these parts "
+            f"of each range: {tolerances}."
+        )
+    if found.first_difference is not None:
+        print(
+            f"The first recorded sample that differs is {found.first_difference}, in "
+            f"{found.signal}."
+        )
+        raise typer.Exit(1)
+    print(
+        f"Replayed {found.end_sample} samples. The {found.compared_samples} that were recorded "
+        f"agree {how}."
+    )
+    if found.end_sample < found.recorded_end_sample:
+        print(
+            f"The inputs have a gap there, so the rest up to sample {found.recorded_end_sample} "
+            "cannot be replayed."
+        )
+    raise typer.Exit(found.compared_samples == 0)

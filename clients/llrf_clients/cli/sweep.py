@@ -1,0 +1,107 @@
+"""`llrf-emu sweep`."""
+
+import warnings
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from llrf_clients.cli import options
+from llrf_emulator.config import loader
+from llrf_emulator.errors import InputError, shown
+
+_PRINTED_ROWS = 60
+
+
+class Work(StrEnum):
+    CHECK = "check"
+    SIMULATE = "simulate"
+
+
+def sweep(
+    source: options.Source,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=VALUES", help="A,B,C or LOW:HIGH[:COUNT][:log]. Repeat it for a grid."
+        ),
+    ],
+    draws: Annotated[
+        int,
+        typer.Option(
+            "--random", min=0, metavar="N", help="Draw so many points in place of the grid."
+        ),
+    ] = 0,
+    work: Annotated[
+        Work, typer.Option("--run", case_sensitive=False, help="What to do at each point.")
+    ] = Work.CHECK,
+    seconds: Annotated[
+        float, typer.Option(min=1e-9, max=1e6, help="What simulate judges, after check.warm_up_s.")
+    ] = 0.1,
+    metric: Annotated[str, typer.Option(help="The column to plot.")] = "phase error",
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FOLDER", help="The same command resumes in it."),
+    ] = Path("sweep"),
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=1024, metavar="N", help="By default one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of local processes."),
+    ] = None,
+    settings: options.Settings = None,
+    ideal: options.Ideal = False,
+    seed: options.Seed = 0,
+    plugin: options.Plugin = "",
+) -> None:
+    """Run check or simulate over many settings, to a table and a plot."""
+    from llrf_tools import sweep as sweeping
+
+    if plugin and work is Work.SIMULATE:
+        raise InputError("--plugin goes with --run check.")
+    axes = [sweeping.Axis.parse(*options.split_assignment(text, "--vary")) for text in vary]
+    points, base, overrides = (
+        sweeping.points_of(axes, draws, seed),
+        options.station(source, settings, ideal),
+        options.overrides(settings),
+    )
+    shared = (seed, seconds if work is Work.SIMULATE else None, plugin)
+
+    def arguments(index: int) -> tuple:
+        with warnings.catch_warnings(action="ignore"):
+            return loader.load(source, overrides | points[index], ideal).to_dict(), *shared
+
+    output.mkdir(parents=True, exist_ok=True)
+    journal = sweeping.Journal(output / "journal.jsonl", [base.to_dict(), points, shared])
+    if journal.results:
+        print(f"Resuming, with {len(journal.results)} of {len(points)} points done.", flush=True)
+    with (
+        sweeping.executor_for(scheduler, jobs) as executor,
+        options.progress("Sweeping") as on_progress,
+    ):
+        sweeping.run(journal, len(points), arguments, executor, on_progress)
+    rows = [point | journal.results[index] for index, point in enumerate(points)]
+    sweeping.write_table(output / "results.csv", rows)
+    keys = [axis.key for axis in axes]
+    if not any(isinstance(row.get(metric), float) for row in rows):
+        raise InputError(
+            f"No point has a number for --metric {shown(metric)}. See {output / 'results.csv'}."
+        )
+    columns = (*keys, "passed", metric, "error")[
+        : None if any("error" in row for row in rows) else -1
+    ]
+    options.print_table(
+        base["name"],
+        columns,
+        [tuple(row.get(name, "") for name in columns) for row in rows[:_PRINTED_ROWS]],
+    )
+
+    from llrf_tools import plots
+
+    plots.sweep(f"{base['name']}: {work}", keys, rows, metric).savefig(output / "results.png")
+    print(
+        f"{sum(row['passed'] for row in rows)} of {len(rows)} points passed. Wrote results.csv "
+        f"and results.png to {output}"
+    )

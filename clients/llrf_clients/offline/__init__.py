@@ -1,1 +1,0 @@
-"""Work with no service: simulations, the paper's plots, and sweeps."""

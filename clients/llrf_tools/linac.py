@@ -1,0 +1,230 @@
+"""Several stations on a common trigger and beam permit.
+
+Each station starts on a whole second of the wall clock, so pulses at whole rates coincide, on other
+hosts too as far as their clocks agree. Each host watches all stations, and sets its own permits.
+"""
+
+import asyncio
+import contextlib
+import json
+import math
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from llrf_clients.async_client import AsyncClient
+from llrf_clients.client import Client
+from llrf_clients.running import RunningService
+from llrf_emulator.config import derived, loader
+from llrf_emulator.config.setting import Kind, Setting
+from llrf_emulator.errors import InputError, LlrfError
+from llrf_emulator.wire.plan import DEFAULT_ZMQ_PORT
+from llrf_ioc.pvs import PvTable
+from llrf_ioc.service import write_whole
+
+MOST_STATIONS = 200
+_SILENT_S = 1.5
+_TRIGGER_AHEAD_S = 0.5
+
+
+def _port(key: str, description: str) -> Setting:
+    return Setting(key, description, 0, limits=(0, 65532), kind=Kind.INTEGER)
+
+
+FIELDS = (
+    Setting("prefix", "The start of its PVs' names.", None, kind=Kind.TEXT),
+    Setting("station", "A preset, or a station file beside this one.", None, kind=Kind.TEXT),
+    Setting("host", "The address of the machine that serves it.", "127.0.0.1", kind=Kind.TEXT),
+    Setting(
+        "seed",
+        "By default its place in the file, from 0.",
+        -1,
+        limits=(-1, 2**53),
+        kind=Kind.INTEGER,
+    ),
+    _port("zmq_port", "By default 7600, 7610 and so on. Its page is four above."),
+    _port("ca_port", "By default 5064, 5066 and so on."),
+)
+
+
+@dataclass(frozen=True)
+class Member:
+    prefix: str
+    station: str
+    host: str
+    seed: int
+    zmq_port: int
+    ca_port: int
+    settings: dict[str, Any]
+
+    @property
+    def address(self) -> str:
+        return f"tcp://{self.host}:{self.zmq_port}"
+
+
+def read_linac(path: Path) -> list[Member]:
+    document = loader.read_toml(path)
+    loader.check_format(document, path)
+    entries = document.get("stations")
+    if (
+        set(document) != {"stations"}
+        or not isinstance(entries, list)
+        or not 0 < len(entries) <= MOST_STATIONS
+    ):
+        raise InputError(
+            f"{path} must have from 1 to {MOST_STATIONS} [[stations]], and nothing else."
+        )
+    try:
+        members = [
+            _member(entry, index, path.resolve().parent) for index, entry in enumerate(entries)
+        ]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if len({member.prefix for member in members}) < len(members):
+        raise InputError(f"{path}: two stations have the same prefix.")
+    return members
+
+
+def _member(entry: Any, index: int, folder: Path) -> Member:
+    name = f"stations[{index + 1}]"
+    settings = entry.pop("settings", {}) if isinstance(entry, dict) else {}
+    if not isinstance(settings, Mapping):
+        raise InputError(f"{name}.settings must be a table of keys and values.")
+    values = Setting("", "", fields=FIELDS).validate_record(entry, name)
+    values["station"] = loader.beside(folder, values["station"])
+    config = loader.load(values["station"], settings)
+    PvTable(values["prefix"], config.count)
+    if derived.is_pulsed(config) and config["timing.repetition_rate_hz"] % 1:
+        raise InputError(f"{name}: a common trigger needs a whole timing.repetition_rate_hz.")
+    values["seed"] = index if values["seed"] < 0 else values["seed"]
+    values["zmq_port"] = values["zmq_port"] or DEFAULT_ZMQ_PORT + 10 * index
+    values["ca_port"] = values["ca_port"] or 5064 + 2 * index
+    return Member(**values, settings=dict(settings))
+
+
+def trigger(addresses: Sequence[str]) -> list[int]:
+    """Fire one beam pulse in every station at the same moment, and return its sample in each."""
+    with contextlib.ExitStack() as stack:
+        clients = [stack.enter_context(Client(address)) for address in addresses]
+        statuses = [client.status() for client in clients]
+        # A station that has just come up is still waiting for its whole second.
+        now_s = max(time.time(), *(status.readings["epoch_wall_s"] for status in statuses))
+        moment_s = math.ceil(100 * (now_s + _TRIGGER_AHEAD_S)) / 100
+        return [
+            client.trigger(
+                round(
+                    round(moment_s - round(status.readings["epoch_wall_s"]), 2)
+                    * status.settings["sample_rate_hz"]
+                )
+            )
+            for client, status in zip(clients, statuses, strict=True)
+        ]
+
+
+class Linac:
+    def __init__(
+        self,
+        path: Path,
+        host: str,
+        flags: list[str],
+        web: bool,
+        takes_any_ports: bool,
+        ready_file: Path | None,
+    ) -> None:
+        self._members, self._host = read_linac(path), host
+        self._flags, self._web, self._takes_any_ports, self._ready_file = (
+            flags,
+            web,
+            takes_any_ports,
+            ready_file,
+        )
+        self._own = [member for member in self._members if member.host == host]
+        if not self._own:
+            raise InputError(f"{path} puts no station on {host}. Give --host one of its addresses.")
+        if takes_any_ports and len(self._own) < len(self._members):
+            raise InputError(
+                "--ports auto needs every station on this host, since the others must know "
+                "the ports."
+            )
+        self._services: dict[str, RunningService] = {}
+        self._is_well = dict.fromkeys((member.prefix for member in self._members), False)
+
+    async def run(self) -> None:
+        try:
+            # The first alone, so that the kernel is compiled once.
+            for members in (self._own[:1], self._own[1:]):
+                for member in members:
+                    self._services[member.prefix] = self._launch(member)
+                for member in members:
+                    while not self._services[member.prefix].is_ready():
+                        await asyncio.sleep(0.02)
+            self._announce()
+            await asyncio.gather(*map(self._watch, self._members))
+        finally:
+            if self._ready_file:
+                self._ready_file.unlink(missing_ok=True)
+            for service in self._services.values():
+                service.process.terminate()
+            for service in self._services.values():
+                service.close()
+
+    def _launch(self, member: Member) -> RunningService:
+        flags = [f"--bind={self._host}", "--on-the-second", *self._flags]
+        if not self._takes_any_ports:
+            flags += [
+                f"--zmq-port={member.zmq_port}",
+                f"--ca-port={member.ca_port}",
+                f"--web-port={member.zmq_port + 4}",
+            ]
+        options: dict[str, Any] = {
+            "overrides": member.settings,
+            "seed": member.seed,
+            "prefix": member.prefix,
+            "web": self._web,
+        }
+        return RunningService(member.station, **options, arguments=flags, waits=False)
+
+    def _announce(self) -> None:
+        facts = [
+            self._services[m.prefix].facts
+            if m in self._own
+            else {"prefix": m.prefix, "zmq": m.address, "host": m.host, "ca_port": m.ca_port}
+            for m in self._members
+        ]
+        for each in facts:
+            print(f"{each['prefix']:24} {each['zmq']}  {each.get('web', '')}".rstrip())
+        addresses = " ".join(f"{each['host']}:{each['ca_port']}" for each in facts)
+        print(f'\nexport EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST="{addresses}"', flush=True)
+        if self._ready_file:
+            write_whole(self._ready_file, json.dumps({"format": 1, "stations": facts}, indent=2))
+
+    async def _watch(self, member: Member) -> None:
+        """A station that cannot be heard counts as tripped."""
+        service = self._services.get(member.prefix)
+        while True:
+            with contextlib.suppress(LlrfError):
+                async with (
+                    AsyncClient(service.zmq if service else member.address, _SILENT_S) as client,
+                    await client.statuses() as statuses,
+                ):
+                    async for status in statuses:
+                        self._note(member, not status.readings["is_tripped"])
+                        if service and status.settings["beam.permit"] != (
+                            permit := all(self._is_well.values())
+                        ):
+                            await client.set("beam.permit", permit)
+            self._note(member, False)
+            if service and service.process.poll() is not None:
+                raise LlrfError(f"{member.prefix} has stopped.\n{service.log[-2000:]}")
+            await asyncio.sleep(0.1)
+
+    def _note(self, member: Member, is_well: bool) -> None:
+        if self._is_well[member.prefix] and not is_well:
+            print(
+                f"{member.prefix} has tripped or is silent, so the beam permit is off.",
+                file=sys.stderr,
+            )
+        self._is_well[member.prefix] = is_well

@@ -1,0 +1,1 @@
+"""Building blocks of the stages: signals, filters, tables, noise and the timing system."""

@@ -1,0 +1,1 @@
+"""The built-in controller, its tuner loop, and the interlocks."""

@@ -1,0 +1,1 @@
+"""The station's side of the loop with an outside controller, whichever transport carries it."""
