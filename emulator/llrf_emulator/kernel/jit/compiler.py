@@ -126,9 +126,14 @@ def _constants(function: Any, seen: set[Any]) -> Iterator[Any]:
 
 
 class Locator(UserProvidedCacheLocator):
-    """numba's own refuses a folder that can only be read, as in a container."""
+    """Finds machine code by the sources' hash alone, wherever the package is installed."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return ""
 
     def ensure_cache_path(self) -> None:
+        # numba's own refuses a folder that can only be read, as in a container.
         with contextlib.suppress(OSError):
             super().ensure_cache_path()
 
