@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from llrf_emulator.config import units
 from llrf_emulator.errors import InputError, shown, suggestion
 
 _LONGEST_TEXT = 2000
@@ -99,6 +100,8 @@ class Setting:
         return value
 
     def _number(self, value: Any, name: str) -> float:
+        if isinstance(value, str):
+            value = self._with_unit(value, name)
         if isinstance(value, bool) or not isinstance(value, Real):
             raise InputError(f"{name} must be a number, not {shown(value)}.")
         number: Any = value
@@ -113,6 +116,22 @@ class Setting:
         if number != int(number):
             raise InputError(f"{name} must be a whole number, not {number}.")
         return int(number)
+
+    def _with_unit(self, text: str, name: str) -> float | str:
+        """Text such as `1.3 GHz` as a number in the setting's unit. Other text is left as it is."""
+        try:
+            number, unit = units.split(text) or (0.0, None)
+            if unit:
+                # Rounded, so that "2.3 us" gives the same bits as 2.3e-6.
+                return float(f"{units.convert(number, unit, self.unit):.15g}")
+        except InputError as error:
+            raise InputError(f"{name} cannot be {shown(text)}. {error}") from None
+        if unit is None:
+            return text
+        raise InputError(
+            f"{name} must be a number, not the text {shown(text)}. "
+            f"Write {number:.15g} without quotes{', or add its unit' * bool(self.unit)}."
+        )
 
     def _choice(self, value: Any, name: str) -> str:
         for choice in self.choices:
