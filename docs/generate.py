@@ -78,8 +78,8 @@ def settings_page():
     legend = (
         "L: it can change while the station runs. C: each cavity has its own. I: `--ideal` puts "
         "it back\n"
-        "to its default. An action happens once when 1 is written. [stations.md](stations.md) "
-        "has the rules."
+        "to its default. An action happens once when 1 is written. "
+        "[Station files](station-files.md) has the rules."
     )
     return "\n\n".join([MADE, "# Settings", legend, *parts]) + "\n"
 
@@ -115,8 +115,8 @@ def pvs_page():
     return "\n\n".join([MADE, "# PVs", intro, *parts]) + "\n"
 
 
-PAGES = {"settings.md": settings_page, "pvs.md": pvs_page}
+PAGES = {"reference/settings.md": settings_page, "reference/pvs.md": pvs_page}
 
 if __name__ == "__main__":
     for name, page in PAGES.items():
-        Path(__file__).with_name(name).write_text(page(), "utf-8")
+        (Path(__file__).parent / name).write_text(page(), "utf-8")
