@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint firmware bench soak fuzz reference
+.PHONY: run test lint firmware bench soak fuzz docs reference examples
 
 run: .venv/.base
 	$(BIN)/llrf-emu serve $(ARGS)
@@ -26,6 +26,12 @@ soak: .venv/.bench
 
 fuzz: .venv/.fuzz
 	$(BIN)/python tests/fuzz.py -max_total_time=120 -artifact_prefix=.venv/
+
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+examples: .venv/.dev
+	$(BIN)/python docs/snippets.py
 
 reference: .venv/.base
 	$(BIN)/python docs/generate.py

@@ -71,3 +71,4 @@ nav:
       - reference/protocol.md
       - reference/limits.md
       - reference/performance.md
+  - contributing.md

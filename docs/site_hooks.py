@@ -14,7 +14,7 @@ from mkdocs.structure.files import File
 
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
-ROOT_PAGES = {"index.md": ROOT / "README.md"}
+ROOT_PAGES = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
 LINK = re.compile(r"(?<=\]\()[\w./@-]+(?=[#)])")
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
