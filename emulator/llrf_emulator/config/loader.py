@@ -1,26 +1,26 @@
 """Builds a station's settings from a preset, a file, `ideal` and overrides, in that order."""
 
-import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import data_sheet, derived
 from llrf_emulator.config.consistency import cautions
 from llrf_emulator.config.declaration import SETTINGS, find
 from llrf_emulator.config.setting import Kind
-from llrf_emulator.config.station_config import FORMAT, Given, StationConfig
+from llrf_emulator.config.station_config import Draft, Given, Layers, StationConfig
 from llrf_emulator.config.tables import table_from_setting
 from llrf_emulator.config.text_files import decode, read_bytes
+from llrf_emulator.config.toml_text import check_path, parse_document
+from llrf_emulator.config.toml_text import parse_value as parse_value
 from llrf_emulator.errors import InputError, shown, suggestion
 
 _PRESETS = Path(__file__).with_name("presets")
 _LARGEST_FILE_BYTES = 16 << 20
 _SECTIONS = {key.partition(".")[0] for key in SETTINGS if "." in key}
 
-Layers = dict[str, list[Given]]
 Overrides = Mapping[str, Any] | None
 
 
@@ -55,34 +55,20 @@ def beside(folder: Path, source: str) -> str:
     return source if source.strip().lower() in preset_names() else str(folder.resolve() / source)
 
 
-def parse_value(text: str) -> Any:
-    """A value as it is typed on the command line: TOML, or else a bare word."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        pass
-    try:
-        return float(text)  # TOML has no .5 or 5.
-    except ValueError:
-        return text.strip()
-
-
 def read_toml(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, _LARGEST_FILE_BYTES), str(path))
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return parse_document(decode(read_bytes(path, _LARGEST_FILE_BYTES), str(path)), str(path))
 
 
-def check_format(document: dict[str, Any], path: Path) -> None:
+def check_format(document: dict[str, Any], path: Path, latest: int = 1) -> int:
     """Takes the version out of a file's keys. A file that gives none is of the first."""
-    version = document.pop("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    version = document.pop("format", 1)
+    if version not in range(1, latest + 1) or isinstance(version, bool):
+        known = " or ".join(map(str, range(1, latest + 1)))
         raise InputError(
-            f"{path}: format = {shown(version)} is unknown. This release reads format = {FORMAT}; "
+            f"{path}: format = {shown(version)} is unknown. This release reads format = {known}; "
             "a higher one needs a later release."
         )
+    return int(version)
 
 
 def _preset_path(name: object) -> Path:
@@ -108,21 +94,28 @@ def _file_layers(path: Path) -> Layers:
 
 
 def _add_layer(layers: Layers, document: Mapping[str, Any], folder: Path) -> None:
+    written = [_given(key, value, folder) for key, value in _dotted(document, "")]
     layer: dict[tuple[str, int | None], Given] = {}
-    for key, value in _dotted(document, ""):
-        setting, cavity = find(key)
-        if setting.kind is Kind.ACTION:
-            raise InputError(f"{key} is an action. Set it on a station that is running.")
-        if setting.kind is Kind.TABLE:
-            value = table_from_setting(key, value, folder)
-        given = Given.of(key, value, is_preset=folder == _PRESETS)
-        if other := layer.get((setting.stored_key, cavity)):
-            raise InputError(f"{other.key} and {key} give the same quantity. Keep one of them.")
-        layer[setting.stored_key, cavity] = given
+    for given in data_sheet.with_one_coupling(written):
+        if other := layer.get((given.setting.stored_key, given.cavity)):
+            raise InputError(
+                f"{other.key} and {given.key} give the same quantity. Keep one of them."
+            )
+        layer[given.setting.stored_key, given.cavity] = given
     # A value for one cavity wins over that for all, whichever is written first.
     for given in sorted(layer.values(), key=lambda given: given.cavity is not None):
         earlier = [] if given.cavity is None else layers.get(given.setting.stored_key, [])
         layers[given.setting.stored_key] = [*earlier, given]
+
+
+def _given(key: str, value: Any, folder: Path) -> Given:
+    setting, _ = find(key)
+    if setting.kind is Kind.ACTION:
+        raise InputError(f"{key} is an action. Set it on a station that is running.")
+    if setting.kind is Kind.TABLE:
+        check_path(key, value.get("file") if isinstance(value, Mapping) else value)
+        value = table_from_setting(key, value, folder)
+    return Given.of(key, value, is_preset=folder == _PRESETS)
 
 
 def _dotted(document: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]]:
@@ -144,7 +137,7 @@ def _finish(
     if ideal:
         layers = _idealised(layers)
     _add_layer(layers, overrides or {}, folder)
-    config = StationConfig(layers)
+    config = StationConfig(data_sheet.with_lorentz_modes(layers))
     for caution in cautions(config, [config.of_cavity(n) for n in range(config.count)]):
         warnings.warn(caution, stacklevel=4)
     return config
@@ -152,6 +145,6 @@ def _finish(
 
 def _idealised(layers: Layers) -> Layers:
     kept = {key: given for key, given in layers.items() if not SETTINGS[key].imperfection}
-    plain = StationConfig(kept)
+    plain = Draft(kept)
     optimal_hz = [derived.optimal_detuning_hz(plain.of_cavity(n)) for n in range(plain.count)]
     return kept | {"cavity.detuning_hz": [Given.of("cavity.detuning_hz", optimal_hz, True)]}

@@ -1,6 +1,7 @@
 """How a setting is declared, and the one validator that every way of setting it goes through."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,6 +14,7 @@ from llrf_emulator.config import units
 from llrf_emulator.errors import InputError, shown, suggestion
 
 _LONGEST_TEXT = 2000
+_PLAIN_NUMBER = re.compile(r"[0-9.eE+-]+")
 _SWITCH_WORDS = {"true": True, "on": True, "1": True, "false": False, "off": False, "0": False}
 
 
@@ -110,24 +112,31 @@ class Setting:
         low, high = self.limits
         if not low <= number <= high:
             span = f"{low:g} to {high:g} {self.unit}".strip()
-            raise InputError(f"{name} must be from {span}, not {shown(number)}.")
+            hint = f' It is in {self.unit}, unless it has a unit, as in "1.3 GHz" or "2 us".'
+            raise InputError(
+                f"{name} must be from {span}, not {shown(number)}.{hint * self._is_scaled(number)}"
+            )
         if self.kind is not Kind.INTEGER:
             return float(number)
         if number != int(number):
             raise InputError(f"{name} must be a whole number, not {number}.")
         return int(number)
 
+    def _is_scaled(self, number: float) -> bool:
+        """Whether a number beyond the limits may be meant in another multiple of the unit."""
+        return number > 0 and self.unit in ("Hz", "s", "MV", "kW", "mA", "m", "MV/m")
+
     def _with_unit(self, text: str, name: str) -> float | str:
         """Text such as `1.3 GHz` as a number in the setting's unit. Other text is left as it is."""
         try:
             number, unit = units.split(text) or (0.0, None)
-            if unit:
+            if unit is None:
+                return text
+            if unit or not _PLAIN_NUMBER.fullmatch(text):
                 # Rounded, so that "2.3 us" gives the same bits as 2.3e-6.
-                return float(f"{units.convert(number, unit, self.unit):.15g}")
+                return float(f"{units.convert(number, unit or self.unit, self.unit):.15g}")
         except InputError as error:
             raise InputError(f"{name} cannot be {shown(text)}. {error}") from None
-        if unit is None:
-            return text
         raise InputError(
             f"{name} must be a number, not the text {shown(text)}. "
             f"Write {number:.15g} without quotes{', or add its unit' * bool(self.unit)}."

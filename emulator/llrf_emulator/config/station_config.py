@@ -12,7 +12,6 @@ from llrf_emulator.config.setting import Kind, Setting, Values
 from llrf_emulator.config.tables import Table
 from llrf_emulator.errors import InputError
 
-FORMAT = 1
 _STORED = [s for s in SETTINGS.values() if s.form is None and s.kind is not Kind.ACTION]
 
 
@@ -24,6 +23,7 @@ class Given:
     cavity: int | None
     values: tuple[Any, ...]  # validated: one, or one for each cavity
     is_preset: bool = False
+    reason: str = ""  # why the loader chose it, if nobody wrote it
 
     @classmethod
     def of(cls, key: str, value: Any, is_preset: bool = False) -> "Given":
@@ -67,13 +67,60 @@ def _is_list_of_values(setting: Setting, value: Any) -> bool:
     return not setting.is_list or isinstance(value[0], list | tuple)
 
 
-class StationConfig:
-    """Never changes: `changed` gives a new one. Indexing gives the mean over the cavities."""
+Layers = dict[str, list[Given]]  # for each stored key, what was given; the last wins
+
+
+class Draft:
+    """Settings that are resolved as they are read, and not checked against each other."""
 
     def __init__(self, given: Mapping[str, list[Given]], known: Mapping[str, Any] = {}) -> None:
         self._given = given
         self._stored = dict(known)
         self._means: dict[str, Any] = {}
+
+    @property
+    def count(self) -> int:
+        return int(self.stored("cavity.count"))
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._means:
+            value = self.stored(key)
+            self._means[key] = _mean(value) if SETTINGS[key].per_cavity else value
+        return self._means[key]
+
+    def of_cavity(self, index: int) -> Values:
+        return _CavityValues(self, index)
+
+    def stored(self, key: str) -> Any:
+        """The value, or a tuple of one for each cavity if the setting is per cavity."""
+        if key not in self._stored:
+            self._stored[key] = self._resolve(SETTINGS[key])
+        return self._stored[key]
+
+    def _resolve(self, setting: Setting) -> Any:
+        if not setting.per_cavity:
+            return self._resolve_one(setting, 0, self)
+        for given in self._given.get(setting.key, ()):
+            given.check_count(self.count)
+        return tuple(self._resolve_one(setting, n, self.of_cavity(n)) for n in range(self.count))
+
+    def _resolve_one(self, setting: Setting, cavity: int, others: Values) -> Any:
+        for given in reversed(self._given.get(setting.key, ())):
+            if given.cavity in (None, cavity):
+                return given.stored_value(cavity, others)
+        if setting.default is None:
+            forms = [s.key for s in SETTINGS.values() if s.stored_key == setting.key]
+            raise InputError(f'The station needs {" or ".join(forms)}, or a preset = "NAME".')
+        if not callable(setting.default):
+            return setting.default
+        return setting.validate(setting.default(others), f"{setting.key}, as it is derived,")
+
+
+class StationConfig(Draft):
+    """Never changes: `changed` gives a new one. Indexing gives the mean over the cavities."""
+
+    def __init__(self, given: Mapping[str, list[Given]], known: Mapping[str, Any] = {}) -> None:
+        super().__init__(given, known)
         if len(self._stored) < len(_STORED):
             for setting in _STORED:
                 self.stored(setting.key)
@@ -95,28 +142,14 @@ class StationConfig:
         tables = {k: v.to_dict() for k, v in self._stored.items() if isinstance(v, Table)}
         return values | tables
 
-    @property
-    def count(self) -> int:
-        return int(self.stored("cavity.count"))
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self._means:
-            value = self.stored(key)
-            self._means[key] = _mean(value) if SETTINGS[key].per_cavity else value
-        return self._means[key]
+    def reasons(self) -> dict[str, str]:
+        """For each key whose value the loader chose, a sentence that says why."""
+        chosen = (given for layers in self._given.values() for given in layers)
+        return {given.key: given.reason for given in chosen if given.reason}
 
     def is_used(self, key: str) -> bool:
         """Whether the setting is other than zero or empty, for any cavity."""
         return any(self.stored(key)) if SETTINGS[key].per_cavity else bool(self.stored(key))
-
-    def of_cavity(self, index: int) -> Values:
-        return _CavityValues(self, index)
-
-    def stored(self, key: str) -> Any:
-        """The value, or a tuple of one for each cavity if the setting is per cavity."""
-        if key not in self._stored:
-            self._stored[key] = self._resolve(SETTINGS[key])
-        return self._stored[key]
 
     def get(self, key: str) -> Any:
         """As a user would write it: one value, or a list where the cavities differ."""
@@ -154,27 +187,9 @@ class StationConfig:
     def started_cold(self) -> "StationConfig":
         return StationConfig({}, self._stored | {"start": "cold", "fault.schedule": ()})
 
-    def _resolve(self, setting: Setting) -> Any:
-        if not setting.per_cavity:
-            return self._resolve_one(setting, 0, self)
-        for given in self._given.get(setting.key, ()):
-            given.check_count(self.count)
-        return tuple(self._resolve_one(setting, n, self.of_cavity(n)) for n in range(self.count))
-
-    def _resolve_one(self, setting: Setting, cavity: int, others: Values) -> Any:
-        for given in reversed(self._given.get(setting.key, ())):
-            if given.cavity in (None, cavity):
-                return given.stored_value(cavity, others)
-        if setting.default is None:
-            forms = [s.key for s in SETTINGS.values() if s.stored_key == setting.key]
-            raise InputError(f'The station needs {" or ".join(forms)}, or a preset = "NAME".')
-        if not callable(setting.default):
-            return setting.default
-        return setting.validate(setting.default(others), f"{setting.key}, as it is derived,")
-
 
 class _CavityValues:
-    def __init__(self, config: StationConfig, index: int) -> None:
+    def __init__(self, config: Draft, index: int) -> None:
         self._config = config
         self._index = index
 

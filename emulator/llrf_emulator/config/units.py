@@ -182,7 +182,7 @@ def _parsed(unit: str) -> Any:
     if len(text) > _LONGEST_TEXT or _AMBIGUOUS.search(text):
         return None
     for pattern, spelling in _SPELLINGS:
-        text = re.sub(pattern, spelling, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, spelling, text)
     if not _PLAIN_UNIT.fullmatch(text):
         return None
     registry = _registry()

@@ -5,6 +5,7 @@ The station file, `Station.set`, the ZMQ commands, the PVs and the reference tab
 
 import re
 
+from llrf_emulator.config import spellings
 from llrf_emulator.config.declaration import (
     cavity,
     chain,
@@ -15,7 +16,7 @@ from llrf_emulator.config.declaration import (
     station,
 )
 from llrf_emulator.config.setting import Setting
-from llrf_emulator.errors import InputError, shown, suggestion
+from llrf_emulator.errors import InputError, shown
 
 SETTINGS: dict[str, Setting] = {
     setting.key: setting
@@ -35,9 +36,7 @@ def find(key: object) -> tuple[Setting, int | None]:
         name, cavity_index = f"{match[1]}.{match[3]}", int(match[2]) - 1
     setting = SETTINGS.get(name)
     if setting is None:
-        same_ending = [known for known in SETTINGS if known.endswith(f".{name}")]
-        hint = f" Did you mean {same_ending[0]}?" if same_ending else suggestion(name, SETTINGS)
-        raise InputError(f"Unknown key {shown(key)}.{hint}")
+        raise InputError(f"Unknown key {shown(key)}.{spellings.hint(name, SETTINGS)}")
     if cavity_index is not None and not setting.per_cavity:
         raise InputError(f"{key}: this setting is common to all cavities. Write {name}.")
     return setting, cavity_index

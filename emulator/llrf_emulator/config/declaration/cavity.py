@@ -65,6 +65,8 @@ SETTINGS = (
           unit="Ω", limits=(1e-6, 1e7),
           form=Form(_ALPHA, lambda ohm, v: _from_r_over_q(2 * ohm, v),
                     lambda v: derived.cavity(v).r_over_q_ohm / 2)),
+    _fixed("cavity.length_m", "The active length, which turns a gradient into a voltage. Zero is "
+           "unknown.", 0.0, "m", (0, 100)),
     _live("cavity.detuning_hz", "The static detuning: the empty cavity's frequency less the RF's.",
           0.0, "Hz", (-1e8, 1e8), "DETUNING", precision=1),
     _fixed("cavity.cells", "The number of cells.", 1, limits=(1, 64), kind=Kind.INTEGER),

@@ -5,6 +5,7 @@ from functools import partial
 
 from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Form, Kind, Setting, Values
+from llrf_emulator.errors import InputError
 from llrf_emulator.physics import control
 
 _live = partial(Setting, live=True)
@@ -27,6 +28,19 @@ def _drive_limit(values: Values) -> float:
     return min(0.95 * derived.saturating_drive_sqrt_w(values), derived.LARGEST_DRIVE_SQRT_W)
 
 
+def _from_gradient(gradient_mv_per_m: float, values: Values) -> float:
+    if not values["cavity.length_m"]:
+        raise InputError(
+            "controller.gradient_mv_per_m needs cavity.length_m, the cavity's active length. "
+            "Give that, or controller.amplitude_mv instead."
+        )
+    return float(gradient_mv_per_m * values["cavity.length_m"])
+
+
+def _gradient_mv_per_m(values: Values) -> float:
+    return float(values["controller.amplitude_mv"] / (values["cavity.length_m"] or math.nan))
+
+
 # fmt: off
 SETTINGS = (
     _live("controller.source", "Who drives: the built-in controller, one on a loop port, or the "
@@ -42,6 +56,9 @@ SETTINGS = (
           limits=(0, 1e6),
           form=Form("controller.amplitude_mv", lambda field, values: field * values[_ALPHA],
                     derived.setpoint_sqrt_j)),
+    _live("controller.gradient_mv_per_m", "The same setpoint as a gradient over `cavity.length_m`.",
+          unit="MV/m", limits=(0, 1e3),
+          form=Form("controller.amplitude_mv", _from_gradient, _gradient_mv_per_m)),
     _live("controller.phase_deg", "The phase setpoint.", 0.0, "deg", (-360, 360), "CTRL:PHASE"),
     _live("controller.feedback", "Closes the loop. Without it the feed-forward drives alone.", True,
           pv="CTRL:FEEDBACK", kind=Kind.SWITCH),

@@ -28,6 +28,9 @@ _LINE = (
 SETTINGS = (
     _fixed("cavity.mechanical_modes", "The cavity's mechanical modes.", (), kind=Kind.RECORDS,
            fields=_MECHANICAL_MODE, most_items=256),
+    _fixed("cavity.lorentz_hz_per_mv_per_m2", "The static Lorentz coefficient. Either sign lowers "
+           "the frequency. The modes are scaled to add up to it, and a cavity with none gets one "
+           "representative mode.", 0.0, "Hz/(MV/m)²", (-1e4, 1e4)),
     _fixed("cavity.mechanical_scale", "Multiplies the frequencies of the mechanical modes, so that "
            "cavities differ.", 1.0, limits=(0.1, 10)),
 
