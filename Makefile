@@ -32,6 +32,7 @@ docs: .venv/.dev
 
 examples: .venv/.dev
 	$(BIN)/python docs/snippets.py
+	$(BIN)/python docs/diagrams.py
 
 reference: .venv/.base
 	$(BIN)/python docs/generate.py
