@@ -46,6 +46,7 @@ nav:
   - Home: index.md
   - How-to guides:
       - how-to/use-python.md
+      - how-to/use-the-clients.md
       - how-to/simulate-and-design.md
       - how-to/connect-firmware.md
       - how-to/check-a-controller.md
@@ -68,7 +69,10 @@ nav:
       - reference/tables.md
       - reference/settings.md
       - reference/pvs.md
+      - reference/commands.md
+      - reference/python-api.md
       - reference/protocol.md
       - reference/limits.md
       - reference/performance.md
+      - reference/glossary.md
   - contributing.md

@@ -1,8 +1,12 @@
-"""Writes settings.md and pvs.md from the declaration."""
+"""Writes the reference pages of the settings, the PVs and the commands."""
 
+import inspect
 import math
 from pathlib import Path
 
+import typer.main
+
+from llrf_clients.cli.app import app
 from llrf_emulator.config import drill
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.setting import Kind
@@ -67,19 +71,24 @@ def settings_page():
         ).append(setting)
     sections |= {"Drill files": drill.FIELDS, "Linac files": linac.FIELDS}
     notes = {
-        "Drill files": "A table `[settings]` overrides the station's.\n\n",
-        "Linac files": "For each `[[stations]]`. Its `settings` override the station's.\n\n",
+        "Drill files": "A drill's `[settings]` table overrides its station's settings.\n\n",
+        "Linac files": "Each `[[stations]]` entry takes these keys, and a table of `settings`.\n\n",
     }
     parts = [
         f"## {name}\n\n{notes.get(name, '')}"
-        + table(["Key", "Takes", "Default", "", ""], rows(each))
+        + table(["Key", "Values", "Default", "Marks", "Meaning"], rows(each))
         for name, each in sections.items()
     ]
     legend = (
-        "L: it can change while the station runs. C: each cavity has its own. I: `--ideal` puts "
-        "it back\n"
-        "to its default. An action happens once when 1 is written. "
-        "[Station files](station-files.md) has the rules."
+        "[Station files](station-files.md) says how to give these settings. A setting whose value "
+        "is `action`\nhappens once, when you write 1 to it.\n\n"
+    ) + table(
+        ["Mark", "Meaning"],
+        [
+            ["L", "The setting is live: it can change while the station runs."],
+            ["C", "Each cavity can have its own value."],
+            ["I", "The setting is an imperfection, which `--ideal` puts back to its default."],
+        ],
     )
     return "\n\n".join([MADE, "# Settings", legend, *parts]) + "\n"
 
@@ -98,14 +107,12 @@ def pvs_page():
         ]
 
     intro = (
-        "Each follows the prefix, which is `SIM:LLRF:` by default. Scalars of a pulsed station "
-        "are flat-top\n"
-        "means. Each has the read-only fields NAME, DESC, EGU, PREC, RTYP, SEVR, DRVL, DRVH, "
-        "LOPR and HOPR.\n"
-        "Voltage and powers are in MINOR alarm above 90 % of their interlock's limit, and MAJOR "
-        "above it."
+        "Each name follows the prefix, which is `SIM:LLRF:` by default. On a pulsed station, a "
+        "scalar reading is\nthe mean over the flat-top. Every PV has the read-only fields NAME, "
+        "DESC, EGU, PREC, RTYP, SEVR, DRVL,\nDRVH, LOPR and HOPR. The voltage and the powers are "
+        "in MINOR alarm above 90 % of their interlock's limit,\nand in MAJOR alarm above the limit."
     )
-    header = ["PV", "Key", "Unit", ""]
+    header = ["PV", "Key", "Unit", "Meaning"]
     parts = [
         "## Readings",
         table(header, listed(False)),
@@ -115,7 +122,36 @@ def pvs_page():
     return "\n\n".join([MADE, "# PVs", intro, *parts]) + "\n"
 
 
-PAGES = {"reference/settings.md": settings_page, "reference/pvs.md": pvs_page}
+def command_section(name, command):
+    def row(parameter):
+        words = ", ".join([*parameter.opts, *parameter.secondary_opts])
+        if parameter.param_type_name == "option":
+            words += f" {parameter.metavar or ''}"
+        else:
+            words = parameter.metavar or words.upper()
+        default = parameter.default
+        is_shown = not (default is None or isinstance(default, bool) or default == "")
+        return [f"`{words.strip()}`", f"`{default}`" if is_shown else "", parameter.help or ""]
+
+    listed = [row(each) for each in command.params if not getattr(each, "hidden", False)]
+    parts = [f"## {name}", inspect.cleandoc(command.help)]
+    if listed:
+        parts.append(table(["Argument", "Default", "Meaning"], listed))
+    return "\n\n".join(parts)
+
+
+def commands_page():
+    commands = typer.main.get_command(app).commands
+    intro = "Run each as `llrf-emu COMMAND`. With `--help`, a command prints the same text."
+    sections = [command_section(name, commands[name]) for name in sorted(commands)]
+    return "\n\n".join([MADE, "# Commands", intro, *sections]) + "\n"
+
+
+PAGES = {
+    "reference/settings.md": settings_page,
+    "reference/pvs.md": pvs_page,
+    "reference/commands.md": commands_page,
+}
 
 if __name__ == "__main__":
     for name, page in PAGES.items():
