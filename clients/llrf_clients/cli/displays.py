@@ -16,9 +16,14 @@ def displays(
     address: options.Address = None,
     station: Annotated[
         str | None,
-        typer.Option(metavar="PRESET|FILE", help="For this station, and not the running one."),
+        typer.Option(
+            metavar="PRESET|FILE",
+            help="Write screens for this station, without asking a running service.",
+        ),
     ] = None,
-    prefix: Annotated[str, typer.Option(help="With --station.")] = DEFAULT_PREFIX,
+    prefix: Annotated[
+        str, typer.Option(help="The PV prefix to use with --station.")
+    ] = DEFAULT_PREFIX,
     force: options.Force = False,
 ) -> None:
     """Write Phoebus and PyDM screens for the running station."""

@@ -12,11 +12,20 @@ from llrf_ioc.pvs import DEFAULT_PREFIX
 
 def drill(
     source: Annotated[
-        str | None, typer.Argument(metavar="NAME|FILE", help="Without one, the drills are listed.")
+        str | None,
+        typer.Argument(
+            metavar="NAME|FILE",
+            help="A built-in drill or a drill file. Leave it out to list the built-in drills.",
+        ),
     ] = None,
     seed: Annotated[
         int | None,
-        typer.Option(min=0, max=2**63 - 1, metavar="N", help="By default a new one each time."),
+        typer.Option(
+            min=0,
+            max=2**63 - 1,
+            metavar="N",
+            help="The seed for the hidden errors. By default, each run draws a new seed.",
+        ),
     ] = None,
     clock: serving.ClockOption = Clock.REALTIME,
     speed: serving.Speed = None,
@@ -34,11 +43,13 @@ def drill(
     record: serving.Record = None,
     stay: Annotated[
         bool | None,
-        typer.Option(help="Keep serving after the debrief. By default, if the page is on."),
+        typer.Option(
+            help="Keep serving after the debrief. This is the default when the page is served."
+        ),
     ] = None,
     stop_with_input: serving.StopWithInput = False,
 ) -> None:
-    """Run a drill for an operator in training. It exits 1 if the drill ends and is failed."""
+    """Run a drill for an operator in training. Exit with status 1 if the trainee fails."""
     given = dict(locals())
     from llrf_emulator.config.drill import drill_names, load_drill
 

@@ -11,9 +11,9 @@ from llrf_emulator.errors import InputError
 
 
 def files(
-    folder: Annotated[Path, typer.Argument(help="A folder that does not exist yet.")],
+    folder: Annotated[Path, typer.Argument(help="The folder to create.")],
 ) -> None:
-    """Copy out the presets, the drills, the C header and the HDL examples, to start from."""
+    """Copy the presets, drills, C header and HDL examples into a new folder."""
     package, config = Path(__file__).parents[1], Path(loader.__file__).parent
     # A wheel has the C and HDL sources inside the package, and a checkout beside it.
     sources = [

@@ -13,7 +13,10 @@ from llrf_tools import remote
 def get(
     names: Annotated[
         list[str],
-        typer.Argument(metavar="KEY|PV...", help="As cavity.detuning_hz or CAV1:VOLTAGE."),
+        typer.Argument(
+            metavar="KEY|PV...",
+            help="Keys such as cavity.detuning_hz, or PVs such as CAV1:VOLTAGE.",
+        ),
     ],
     address: options.Address = None,
     timeout_s: options.Timeout = 5.0,

@@ -8,7 +8,7 @@ from llrf_emulator.errors import LlrfError
 
 
 def health(address: options.Address = None, timeout_s: options.Timeout = 5.0) -> None:
-    """Exit 0 if the engine answers and the IOC's heartbeat reaches a monitor, or else 1."""
+    """Check that the engine answers and the heartbeat PV ticks. Exit with status 1 if not."""
     from llrf_tools.heartbeat import await_heartbeat
 
     with Client(address, timeout_s) as client:
@@ -18,5 +18,5 @@ def health(address: options.Address = None, timeout_s: options.Timeout = 5.0) ->
         raise LlrfError("The service is still starting.")
     await_heartbeat(f"{served['prefix']}HEARTBEAT", host, served["ca_port"], timeout_s)
     if status.readings["is_too_slow"]:
-        print("Warning: the machine does not hold real time.", file=sys.stderr)
+        print("Warning: this machine is too slow to keep real time.", file=sys.stderr)
     print(f"Healthy: {status.readings['station']}, {status.readings['time_s']:.1f} s simulated")

@@ -13,7 +13,7 @@ def info(
     ideal: options.Ideal = False,
     as_json: options.Json = False,
 ) -> None:
-    """Print a station's parameters in both notations, its operating point and its optimum."""
+    """Print a station's parameters, its operating point, and its optimal detuning and coupling."""
     config = options.station(source, settings, ideal)
     sections = describe(config)
     if as_json:

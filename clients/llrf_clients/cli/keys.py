@@ -11,7 +11,7 @@ from llrf_emulator.wire.access import write_keys
 def keys(
     folder: Annotated[Path, typer.Argument(help="Where to put server.toml and client.toml.")],
 ) -> None:
-    """Make the keys and tokens for a service that listens beyond this machine."""
+    """Create the keys and tokens for a service that other machines can reach."""
     server, client = write_keys(folder)
     print(f"Serve with:     llrf-emu serve --bind ADDRESS --keys {server}")
     print(f"Clients need:   export LLRF_KEYS={client}")

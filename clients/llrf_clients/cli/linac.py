@@ -30,7 +30,7 @@ def linac(
         ),
     ] = False,
 ) -> None:
-    """Serve several stations on a common trigger and beam permit."""
+    """Serve several stations that share a trigger and a beam permit."""
     from llrf_tools import linac as linacs
 
     if trigger:

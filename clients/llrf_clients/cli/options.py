@@ -12,36 +12,57 @@ from llrf_emulator.config import loader
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
 
-Source = Annotated[str, typer.Argument(metavar="PRESET|FILE", help="A preset, or a station file.")]
+Source = Annotated[
+    str, typer.Argument(metavar="PRESET|FILE", help="The name of a preset, or a station file.")
+]
 Ideal = Annotated[
-    bool, typer.Option("--ideal", help="The paper's equation alone, at optimal detuning.")
+    bool,
+    typer.Option(
+        "--ideal",
+        help="Remove every imperfection and detune optimally, so that only the cavity "
+        "equation remains.",
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting. Repeat it for more."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Override one setting. You can repeat this flag."
+    ),
 ]
 Seed = Annotated[
     int,
     typer.Option(
-        min=0, max=2**63 - 1, show_default=False, metavar="N", help="The seed of all noise."
+        min=0,
+        max=2**63 - 1,
+        show_default=False,
+        metavar="N",
+        help="The seed for all noise and random faults.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace files that are there.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that already exist.")]
 Plugin = Annotated[
     str,
     typer.Option(
-        metavar="FILE[:NAME]", help="A numba function or a C library to drive the station."
+        metavar="FILE[:NAME]", help="Drive the station with this numba function or C library."
     ),
 ]
 Address = Annotated[
     str | None,
-    typer.Option("--zmq", metavar="ADDRESS", help="By default LLRF_ZMQ, or tcp://127.0.0.1:7600."),
+    typer.Option(
+        "--zmq",
+        metavar="ADDRESS",
+        help="The service's address. The default is LLRF_ZMQ, or else tcp://127.0.0.1:7600.",
+    ),
 ]
 Timeout = Annotated[
     float,
     typer.Option(
-        "--timeout", metavar="SECONDS", min=0.001, max=1e6, help="How long to wait for an answer."
+        "--timeout",
+        metavar="SECONDS",
+        min=0.001,
+        max=1e6,
+        help="How long to wait for the service to answer.",
     ),
 ]
 

@@ -8,8 +8,10 @@ import typer
 from llrf_clients.cli import options
 
 
-def replay(file: Annotated[Path, typer.Argument(help="A file from `serve --record`.")]) -> None:
-    """Run a recording's inputs again. It exits 1 if a recorded sample differs."""
+def replay(
+    file: Annotated[Path, typer.Argument(help="A recording made by `serve --record`.")],
+) -> None:
+    """Run a recording's inputs again. Exit with status 1 if a recorded sample differs."""
     from llrf_emulator.recording import replay as replaying
 
     with options.progress("Replaying") as on_progress:

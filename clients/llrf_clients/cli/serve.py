@@ -37,23 +37,25 @@ def serve(
             min=1,
             max=10**9,
             metavar="N",
-            help="Keep every Nth sample of the waveforms. By default about 10,000 a second.",
+            help="Record every Nth sample of the waveforms. The default keeps about 10,000 "
+            "samples a second.",
         ),
     ] = None,
     record_signals: Annotated[
-        str, typer.Option(metavar="NAMES", help=f"Some of {','.join(UNITS)}.")
+        str, typer.Option(metavar="NAMES", help=f"The signals to record, from {','.join(UNITS)}.")
     ] = "probe,forward,reverse,field",
     plugin: options.Plugin = "",
     on_the_second: Annotated[
         bool,
         typer.Option(
             "--on-the-second",
-            help="Start on a whole second of the wall clock, as other stations can too.",
+            help="Start on a whole second of the wall clock, so that several stations pulse "
+            "together.",
         ),
     ] = False,
     stop_with_input: serving.StopWithInput = False,
 ) -> None:
-    """Run a station, and serve it over EPICS, ZMQ and a page."""
+    """Run a station, and serve it over EPICS, ZMQ and a control-room page."""
     given = dict(locals())
     signals = list(
         dict.fromkeys(name.strip().lower() for name in record_signals.split(",") if name.strip())

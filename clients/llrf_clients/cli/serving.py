@@ -31,36 +31,63 @@ def _port(text: str) -> Any:
     return typer.Option(min=1, max=65532, metavar="PORT", help=text)
 
 
-ClockOption = Annotated[Clock, typer.Option(case_sensitive=False, help="Who waits for whom.")]
-Speed = Annotated[
-    float | None, typer.Option(metavar="X", help="Simulated seconds for each of the wall clock.")
+ClockOption = Annotated[
+    Clock,
+    typer.Option(
+        case_sensitive=False,
+        help="When simulated time advances: with the wall clock (realtime), when your "
+        "controller answers (lockstep), or as fast as possible (free).",
+    ),
 ]
-Prefix = Annotated[str, typer.Option(help="The start of every PV's name.")]
+Speed = Annotated[
+    float | None, typer.Option(metavar="X", help="Run at this multiple of real time.")
+]
+Prefix = Annotated[str, typer.Option(help="The prefix of every PV name.")]
 Bind = Annotated[
-    str, typer.Option(metavar="ADDRESS", help="Beyond loopback it needs --keys or --open.")
+    str,
+    typer.Option(
+        metavar="ADDRESS",
+        help="The address to listen on. Any address but loopback needs --keys or --open.",
+    ),
 ]
 Keys = Annotated[
     Path | None,
-    typer.Option("--keys", metavar="FILE", help="The server.toml from `llrf-emu keys`."),
+    typer.Option(
+        "--keys",
+        metavar="FILE",
+        help="Restrict access with the server.toml that `llrf-emu keys` wrote.",
+    ),
 ]
 Open = Annotated[
     bool, typer.Option("--open", help="Let anyone who reaches the address drive the station.")
 ]
 ReadOnly = Annotated[bool, typer.Option("--read-only", help="Refuse every write.")]
 PortsOption = Annotated[
-    Ports, typer.Option(case_sensitive=False, help="`auto` takes any free ports.")
+    Ports,
+    typer.Option(
+        case_sensitive=False, help="Use the `default` ports, or with `auto` any free ports."
+    ),
 ]
 CaPort = Annotated[
-    int | None, _port("By default EPICS_CAS_SERVER_PORT, EPICS_CA_SERVER_PORT or 5064.")
+    int | None,
+    _port(
+        "The Channel Access port. The default is EPICS_CAS_SERVER_PORT, then "
+        "EPICS_CA_SERVER_PORT, then 5064."
+    ),
 ]
 ZmqPort = Annotated[
-    int | None, _port("The control port, 7600 by default. The next three are used too.")
+    int | None,
+    _port("The ZMQ control port, 7600 by default. The service also uses the next three ports."),
 ]
-WebPort = Annotated[int | None, _port("The page's, 7680 by default.")]
-Web = Annotated[bool, typer.Option(help="Serve the page.")]
+WebPort = Annotated[int | None, _port("The port of the control-room page, 7680 by default.")]
+Web = Annotated[bool, typer.Option(help="Serve the control-room page.")]
 Pva = Annotated[bool, typer.Option("--pva", help="Serve the PVs over pvAccess too.")]
 ReadyFile = Annotated[
-    Path | None, typer.Option(metavar="PATH", help="Written as JSON once every port answers.")
+    Path | None,
+    typer.Option(
+        metavar="PATH",
+        help="Write the service's addresses to this JSON file once every port answers.",
+    ),
 ]
 Record = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Record the run to a new HDF5 file.")

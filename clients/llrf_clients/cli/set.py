@@ -14,7 +14,11 @@ from llrf_tools import remote
 
 def set_(
     words: Annotated[
-        list[str], typer.Argument(metavar="KEY|PV VALUE", help="Or KEY=VALUE, once or more.")
+        list[str],
+        typer.Argument(
+            metavar="KEY|PV VALUE",
+            help="A key or PV and its new value, or one or more KEY=VALUE pairs.",
+        ),
     ],
     address: options.Address = None,
     timeout_s: options.Timeout = 5.0,

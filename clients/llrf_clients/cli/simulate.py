@@ -14,20 +14,32 @@ _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 def simulate(
     source: options.Source = "xfel",
     seconds: Annotated[
-        float | None, typer.Option(help="By default one pulse, or twice a CW fill.")
+        float | None,
+        typer.Option(
+            help="How long to simulate. The default is one pulse, or twice the fill time of a "
+            "CW station."
+        ),
     ] = None,
     skip: Annotated[
-        float, typer.Option(metavar="SECONDS", help="Run so long first, and keep nothing of it.")
+        float, typer.Option(metavar="SECONDS", help="Run for this long before saving any samples.")
     ] = 0.0,
     output: Annotated[
         Path,
-        typer.Option("--output", "-o", metavar="FILE", help="HDF5, or CSV if it ends in .csv."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The output file. It is CSV if its name ends in .csv, and HDF5 otherwise.",
+        ),
     ] = Path("simulation.h5"),
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="By default the output's name with .png.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The plot's file. The default is the output's name with .png."
+        ),
     ] = None,
     decimate: Annotated[
-        int, typer.Option(min=1, max=10**6, metavar="N", help="Write the mean of each N samples.")
+        int, typer.Option(min=1, max=10**6, metavar="N", help="Write the mean of every N samples.")
     ] = 1,
     settings: options.Settings = None,
     ideal: options.Ideal = False,
@@ -35,7 +47,7 @@ def simulate(
     plugin: options.Plugin = "",
     force: options.Force = False,
 ) -> None:
-    """Run a station as fast as it goes, to a file and a plot."""
+    """Simulate a station offline, and save its signals and a plot."""
     config, plot = options.station(source, settings, ideal), plot or output.with_suffix(".png")
     if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == output:
         raise InputError(

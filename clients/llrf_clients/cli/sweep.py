@@ -24,39 +24,63 @@ def sweep(
     vary: Annotated[
         list[str],
         typer.Option(
-            metavar="KEY=VALUES", help="A,B,C or LOW:HIGH[:COUNT][:log]. Repeat it for a grid."
+            metavar="KEY=VALUES",
+            help="A setting and its values, as `A,B,C` or `LOW:HIGH[:COUNT][:log]`. Repeat this "
+            "flag for a grid.",
         ),
     ],
     draws: Annotated[
         int,
         typer.Option(
-            "--random", min=0, metavar="N", help="Draw so many points in place of the grid."
+            "--random", min=0, metavar="N", help="Draw N points at random, in place of the grid."
         ),
     ] = 0,
     work: Annotated[
-        Work, typer.Option("--run", case_sensitive=False, help="What to do at each point.")
+        Work,
+        typer.Option(
+            "--run", case_sensitive=False, help="Whether to `check` or only `simulate` each point."
+        ),
     ] = Work.CHECK,
     seconds: Annotated[
-        float, typer.Option(min=1e-9, max=1e6, help="What simulate judges, after check.warm_up_s.")
+        float,
+        typer.Option(
+            min=1e-9,
+            max=1e6,
+            help="How long --run simulate measures the errors, after check.warm_up_s.",
+        ),
     ] = 0.1,
-    metric: Annotated[str, typer.Option(help="The column to plot.")] = "phase error",
+    metric: Annotated[str, typer.Option(help="The column of the results to plot.")] = "phase error",
     output: Annotated[
         Path,
-        typer.Option("--output", "-o", metavar="FOLDER", help="The same command resumes in it."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FOLDER",
+            help="The folder for the results. Running the same command again resumes the sweep.",
+        ),
     ] = Path("sweep"),
     jobs: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="By default one for each core.")
+        int | None,
+        typer.Option(
+            min=1,
+            max=1024,
+            metavar="N",
+            help="The number of worker processes. The default is one for each core.",
+        ),
     ] = None,
     scheduler: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of local processes."),
+        typer.Option(
+            metavar="ADDRESS",
+            help="Run the points on this Dask scheduler, in place of local processes.",
+        ),
     ] = None,
     settings: options.Settings = None,
     ideal: options.Ideal = False,
     seed: options.Seed = 0,
     plugin: options.Plugin = "",
 ) -> None:
-    """Run check or simulate over many settings, to a table and a plot."""
+    """Check or simulate a station over a range of settings, and write a table and a plot."""
     from llrf_tools import sweep as sweeping
 
     if plugin and work is Work.SIMULATE:

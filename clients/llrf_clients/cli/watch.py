@@ -15,7 +15,10 @@ from llrf_tools import remote
 def watch(
     address: options.Address = None,
     count: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Stop after so many views. Zero is never.")
+        int,
+        typer.Option(
+            min=0, metavar="N", help="Stop after N updates. With 0, run until interrupted."
+        ),
     ] = 0,
     timeout_s: options.Timeout = 5.0,
 ) -> None:

@@ -61,52 +61,55 @@ def _channel_settings() -> Iterator[Setting]:
         key = f"measurement.{name}"
         yield Setting(full_scale_key(name), f"The full scale of the {name} channel. Derived from "
                       "the operating point.", partial(_full_scale, name), unit, (1e-12, 1e15))
-        yield _live(noise_key(name), f"White noise on the {name} channel, √E|n|².", 0.0, unit,
+        yield _live(noise_key(name), f"The rms white noise on the {name} channel.", 0.0, unit,
                     (0, 1e9), f"NOISE:{pv}", precision=6)
-        yield _live(f"{key}_noise_dbc_hz", "The same noise as a density, against the full scale.",
+        yield _live(f"{key}_noise_dbc_hz", f"The {name} noise density, relative to full scale.",
                     unit="dBc/Hz", limits=(-300, 0), form=_noise_form(name))
         yield _each(f"{key}_gain_db", f"The gain error of the {name} cable.", 0.0, "dB", (-60, 60),
                     f"{pv}:CAL_GAIN")
-        yield _each(f"{key}_phase_deg", "Its phase error.", 0.0, "deg", (-360, 360),
-                    f"{pv}:CAL_PHASE")
-        yield _each(f"{key}_drift_deg_per_s", "The drift of its phase.", 0.0, "deg/s", (-360, 360),
-                    f"{pv}:DRIFT", precision=5)
+        yield _each(f"{key}_phase_deg", f"The phase error of the {name} cable.", 0.0, "deg",
+                    (-360, 360), f"{pv}:CAL_PHASE")
+        yield _each(f"{key}_drift_deg_per_s", f"The phase drift of the {name} cable.", 0.0,
+                    "deg/s", (-360, 360), f"{pv}:DRIFT", precision=5)
 
 
 SETTINGS = (
-    _fixed("amplifier.kind", "The shape of the output against the drive. Derived: `table` with a "
-           "table, `solid-state` with a saturation, or else `linear`.", _amplifier_kind,
-           kind=Kind.CHOICE, choices=("linear", "solid-state", "klystron", "table")),
-    _live("amplifier.saturation_kw", "The largest total output.", 0.0, "kW", (0, 1e9),
-          "AMP:SATURATION"),
+    _fixed("amplifier.kind", "The shape of the amplifier's curve. The default is `table` if a "
+           "table is given, `solid-state` if a saturation power is given, and otherwise "
+           "`linear`.", _amplifier_kind, kind=Kind.CHOICE,
+           choices=("linear", "solid-state", "klystron", "table")),
+    _live("amplifier.saturation_kw", "The amplifier's saturated output power, for all cavities "
+          "together.", 0.0, "kW", (0, 1e9), "AMP:SATURATION"),
     _live("amplifier.hardness", "The exponent c of a solid-state amplifier's curve.", 5.0,
           limits=(2, 50), pv="AMP:HARDNESS"),
-    _live("amplifier.am_pm_deg", "The phase shift at saturation.", 0.0, "deg", (-90, 90),
-          "AMP:AM_PM"),
+    _live("amplifier.am_pm_deg", "The amplifier's phase shift at saturation.", 0.0, "deg",
+          (-90, 90), "AMP:AM_PM"),
     _fixed("amplifier.table", "A measured curve: drive in √W, then the complex output in √W.", "",
            kind=Kind.TABLE),
-    _live("amplifier.gain_db", "The gain error ahead of the saturation.", 0.0, "dB", (-60, 60),
-          "AMP:GAIN"),
-    _live("amplifier.phase_deg", "The phase error.", 0.0, "deg", (-360, 360), "AMP:PHASE"),
-    _live("amplifier.bandwidth_hz", "The half-power point either side of the carrier. Zero is no "
-          "limit.", 0.0, "Hz", (0, 1e10), "AMP:BANDWIDTH", precision=0),
-    _live("amplifier.droop_percent_per_ms", "The fall of the output's amplitude along a pulse.",
-          0.0, "%/ms", (-10, 10), "AMP:DROOP"),
+    _live("amplifier.gain_db", "The amplifier's gain error, applied before saturation.", 0.0, "dB",
+          (-60, 60), "AMP:GAIN"),
+    _live("amplifier.phase_deg", "The amplifier's phase error.", 0.0, "deg", (-360, 360),
+          "AMP:PHASE"),
+    _live("amplifier.bandwidth_hz", "The amplifier's half-power bandwidth, on each side of the "
+          "carrier. Zero means no limit.", 0.0, "Hz", (0, 1e10), "AMP:BANDWIDTH", precision=0),
+    _live("amplifier.droop_percent_per_ms", "How fast the amplifier's output amplitude falls "
+          "during a pulse.", 0.0, "%/ms", (-10, 10), "AMP:DROOP"),
     _live("amplifier.ripple_percent", "The peak ripple that the modulator puts on the amplitude.",
           0.0, "%", (0, 50), "AMP:RIPPLE"),
-    _live("amplifier.ripple_frequency_hz", "The ripple's frequency.", 360.0, "Hz", (0, 1e5),
-          "AMP:RIPPLE_FREQUENCY"),
-    _live("amplifier.pushing_deg_per_percent", "The phase that goes with droop and ripple.", 0.0,
-          "deg/%", (-100, 100), "AMP:PUSHING"),
+    _live("amplifier.ripple_frequency_hz", "The frequency of the modulator's ripple.", 360.0, "Hz",
+          (0, 1e5), "AMP:RIPPLE_FREQUENCY"),
+    _live("amplifier.pushing_deg_per_percent", "The phase shift for each percent of droop or "
+          "ripple.", 0.0, "deg/%", (-100, 100), "AMP:PUSHING"),
 
     *_channel_settings(),
-    _each("measurement.directivity_db", "How much weaker each wave is in the other's channel. At "
-          "200 there is no leak.", 200.0, "dB", (0, 200), "DIRECTIVITY"),
+    _each("measurement.directivity_db", "The directional coupler's directivity. At 200, neither "
+          "wave leaks into the other's channel.", 200.0, "dB", (0, 200), "DIRECTIVITY"),
     _each("measurement.forward_leak_deg", "The phase of the reverse wave in the forward channel.",
           0.0, "deg", (-360, 360), "FWD:LEAK_PHASE"),
     _each("measurement.reverse_leak_deg", "The phase of the forward wave in the reverse channel.",
           0.0, "deg", (-360, 360), "REV:LEAK_PHASE"),
-    _live("measurement.adc_bits", "I and Q are rounded to so many bits, and clip at the full "
-          "scale. Zero does neither.", 0, "bits", (0, 24), "ADC:BITS", kind=Kind.INTEGER),
+    _live("measurement.adc_bits", "The resolution to which I and Q are rounded. They also clip "
+          "at full scale. Zero turns off both effects.", 0, "bits", (0, 24), "ADC:BITS",
+          kind=Kind.INTEGER),
 )
 # fmt: on

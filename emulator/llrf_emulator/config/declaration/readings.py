@@ -39,8 +39,8 @@ def _of_signal(key: str, pv: str, name: str, unit: str, per_cavity: bool) -> Ite
         shared = partial(Reading, unit="deg" if part == "phase" else unit, per_cavity=per_cavity,
                          precision=4)
         yield shared(f"{key}.{part}", f"{pv}:{part.upper()}", f"The {word} of the {name}.")
-        yield shared(f"{key}.waveform", f"{pv}:{part.upper()}_WF", "The same along the record.",
-                     kind="waveform", part=part)
+        yield shared(f"{key}.waveform", f"{pv}:{part.upper()}_WF",
+                     f"The {word} of the {name}, as a waveform.", kind="waveform", part=part)
 
 
 READINGS = (
@@ -52,42 +52,46 @@ READINGS = (
           limit_key="interlocks.forward_kw"),
     _each("reverse.power_kw", "REV:POWER", "The measured reverse power.", "kW",
           limit_key="interlocks.reverse_kw"),
-    _each("detuning_hz", "MEAS:DETUNING", "The detuning that the measured signals show.", "Hz",
-          precision=1),
-    _each("detuning.waveform", "MEAS:DETUNING_WF", "The same along the record.", "Hz", "waveform"),
-    _each("decay.q_loaded", "DECAY:QL", "Q_L from the last decay.", precision=0),
-    _each("decay.detuning_hz", "DECAY:DETUNING", "The detuning in the last decay.", "Hz",
-          precision=1),
-    _each("tuner_steps", "TUNER:POSITION", "Where the tuner's motor is.", "steps", precision=0),
-    _each("temperature_k", "THERMAL:RISE", "The walls, above the temperature at which the cavity "
-          "was tuned.", "K"),
+    _each("detuning_hz", "MEAS:DETUNING", "The detuning, calculated from the measured signals.",
+          "Hz", precision=1),
+    _each("detuning.waveform", "MEAS:DETUNING_WF", "The measured detuning, as a waveform.", "Hz",
+          "waveform"),
+    _each("decay.q_loaded", "DECAY:QL", "The loaded Q, measured from the last decay.", precision=0),
+    _each("decay.detuning_hz", "DECAY:DETUNING", "The detuning, measured from the last decay.",
+          "Hz", precision=1),
+    _each("tuner_steps", "TUNER:POSITION", "The position of the tuner's motor.", "steps",
+          precision=0),
+    _each("temperature_k", "THERMAL:RISE", "The wall temperature, relative to the temperature at "
+          "which the cavity was tuned.", "K"),
     Reading("true.voltage_mv", "TRUE:VOLTAGE", "The true voltage.", "MV", precision=4,
           per_cavity=True),
     Reading("true.phase_deg", "TRUE:PHASE", "The true phase.", "deg", precision=4, per_cavity=True),
     Reading("true.detuning_hz", "TRUE:DETUNING", "The true total detuning.", "Hz", precision=1,
           per_cavity=True),
-    Reading("true.detuning_peak_hz", "TRUE:DETUNING_PEAK", "Its peak on the flat-top.", "Hz",
-          precision=1, per_cavity=True),
+    Reading("true.detuning_peak_hz", "TRUE:DETUNING_PEAK", "The peak of the true detuning on the "
+            "flat-top.", "Hz", precision=1, per_cavity=True),
     Reading("true.detuning.waveform", "TRUE:DETUNING_WF", "The true detuning over time.", "Hz",
           "waveform", per_cavity=True),
     Reading("true.q_loaded", "TRUE:QL", "The true Q_L.", precision=0, per_cavity=True),
 
     *_of_signal("vector_sum", "VSUM", "vector sum", "√J", False),
     Reading("time.waveform", "TIME_WF", "The time axis of the waveforms.", "s", "waveform", 6),
-    Reading("beam_gate.waveform", "BEAM:GATE_WF", "The part of each point that has beam.",
-            kind="waveform"),
-    _count("trigger_count", "BEAM:TRIG_COUNT", "The beam triggers so far."),
-    _count("trigger_sample", "BEAM:TRIG_SAMPLE", "The sample of the last one."),
-    _count("pulse_count", "TIMING:PULSE_COUNT", "The RF pulses so far."),
+    Reading("beam_gate.waveform", "BEAM:GATE_WF", "The fraction of each waveform point that has "
+            "beam.", kind="waveform"),
+    _count("trigger_count", "BEAM:TRIG_COUNT", "The number of beam triggers so far."),
+    _count("trigger_sample", "BEAM:TRIG_SAMPLE", "The sample index of the last beam trigger."),
+    _count("pulse_count", "TIMING:PULSE_COUNT", "The number of RF pulses so far."),
     Reading("is_regulated", "CTRL:LOCKED", "The vector sum is within 0.5 % and 0.5° rms of the "
             "setpoint.", kind="switch"),
-    Reading("error.amplitude_percent", "CTRL:AMP_ERROR", "The rms error of the vector sum's "
-            "amplitude, noise and all.", "%", precision=4),
-    Reading("error.phase_deg", "CTRL:PHASE_ERROR", "That of its phase.", "deg", precision=4),
-    Reading("true.error.amplitude_percent", "TRUE:AMP_ERROR", "The rms error of the mean true "
-          "field's amplitude.", "%", precision=4),
-    Reading("true.error.phase_deg", "TRUE:PHASE_ERROR", "That of its phase.", "deg", precision=4),
-    Reading("true.faults", "TRUE:FAULTS", "The faults that are under way.", kind="text"),
+    Reading("error.amplitude_percent", "CTRL:AMP_ERROR", "The rms amplitude error of the vector "
+            "sum, including measurement noise.", "%", precision=4),
+    Reading("error.phase_deg", "CTRL:PHASE_ERROR", "The rms phase error of the vector sum.", "deg",
+            precision=4),
+    Reading("true.error.amplitude_percent", "TRUE:AMP_ERROR", "The rms amplitude error of the "
+            "true field, averaged over the cavities.", "%", precision=4),
+    Reading("true.error.phase_deg", "TRUE:PHASE_ERROR", "The rms phase error of the true field.",
+            "deg", precision=4),
+    Reading("true.faults", "TRUE:FAULTS", "The faults that are active now.", kind="text"),
 
     Reading("is_tripped", "ILK:TRIPPED", "An interlock has cut RF and beam.", kind="switch",
             alarm=2),
@@ -95,33 +99,38 @@ READINGS = (
     Reading("is_bypassed", "ILK:BYPASSED", "An interlock is bypassed.", kind="switch", alarm=1),
     *(Reading(f"latched.{name}", f"ILK:{pv}", f"The interlock `{label}` is latched.", kind="switch",
               alarm=2) for name, (pv, label) in INTERLOCKS.items()),
-    _count("trip_count", "ILK:COUNT", "The trips so far."),
+    _count("trip_count", "ILK:COUNT", "The number of trips so far."),
     _count("trip_sample", "ILK:SAMPLE", "The first sample without RF after the last trip."),
     *(_each(f"post_mortem.{name}", f"PM:{pv}:{part.upper()}_WF", f"The {_PARTS[part]} of the {name}"
             " signal around the last trip.", unit if part == "amp" else "deg", "waveform",
             part=part)
       for name, (pv, _, unit) in CHANNELS.items() for part in list(_PARTS)[:2]),
-    Reading("post_mortem.time", "PM:TIME_WF", "Their time, from the trip.", "s", "waveform", 6),
-    _count("post_mortem.count", "PM:COUNT", "The trip that they belong to."),
+    Reading("post_mortem.time", "PM:TIME_WF", "The time axis of the post-mortem, relative to the "
+            "trip.", "s", "waveform", 6),
+    _count("post_mortem.count", "PM:COUNT", "The number of the trip that the post-mortem shows."),
 
     _count("heartbeat", "HEARTBEAT", "Ticks each second of wall time."),
     Reading("time_s", "SIM:TIME", "Simulated time.", "s"),
-    Reading("station", "SIM:STATION", "Says that this is an emulator, and of what.", kind="text"),
-    Reading("controller", "LOOP:CONTROLLER", "The port of the outside controller.", kind="text"),
-    Reading("ratio", "RT:RATIO", "Simulated time over wall time, in the last two seconds."),
-    Reading("load_percent", "RT:LOAD", "The part of that time in which the engine was busy.", "%",
+    Reading("station", "SIM:STATION", "The word EMULATOR, and the station's name.", kind="text"),
+    Reading("controller", "LOOP:CONTROLLER", "The port to which the external controller is "
+            "attached.", kind="text"),
+    Reading("ratio", "RT:RATIO", "The ratio of simulated time to wall time, over the last two "
+            "seconds."),
+    Reading("load_percent", "RT:LOAD", "The engine's CPU load over the last two seconds.", "%",
             precision=0),
-    Reading("is_too_slow", "RT:TOO_SLOW", "The machine cannot hold real time.", kind="switch",
-            alarm=2),
-    _count("late_count", "RT:LATE_COUNT", "The blocks of drive that came after their sample."),
-    _count("dropped_count", "RT:DROP_COUNT", "The blocks that a controller was too slow to see."),
-    _count("slip_count", "RT:SLIP_COUNT", "How often simulated time fell behind and stayed there."),
-    Reading("last_error", "LAST_ERROR", "Why the last request was refused. `.VAL$` has it whole.",
-            kind="text"),
-    _count("error_count", "ERROR_COUNT", "The requests that have been refused so far."),
-    Reading("drill.state", "DRILL:STATE", "`running`, `passed` or `failed`, in a drill.",
-            kind="text"),
-    _count("drill.goals_met", "DRILL:GOALS_MET", "How many of its goals are met."),
-    _count("drill.score", "DRILL:SCORE", "Its score out of 100, once it is over."),
+    Reading("is_too_slow", "RT:TOO_SLOW", "This machine is too slow to keep real time.",
+            kind="switch", alarm=2),
+    _count("late_count", "RT:LATE_COUNT", "The number of drive blocks that arrived too late."),
+    _count("dropped_count", "RT:DROP_COUNT", "The number of blocks that the controller was too "
+           "slow to receive."),
+    _count("slip_count", "RT:SLIP_COUNT", "How often simulated time fell behind the wall clock "
+           "and did not catch up."),
+    Reading("last_error", "LAST_ERROR", "Why the last request was refused. `.VAL$` holds the "
+            "full text.", kind="text"),
+    _count("error_count", "ERROR_COUNT", "The number of requests refused so far."),
+    Reading("drill.state", "DRILL:STATE", "The state of the drill: `running`, `passed` or "
+            "`failed`.", kind="text"),
+    _count("drill.goals_met", "DRILL:GOALS_MET", "The number of the drill's goals that are met."),
+    _count("drill.score", "DRILL:SCORE", "The drill's score out of 100, once it has ended."),
 )
 # fmt: on

@@ -9,43 +9,49 @@ _integer = partial(Setting, kind=Kind.INTEGER)
 
 # fmt: off
 _WORDS = (
-    Setting("name", "The design's pin. I and Q add `_i` and `_q`, and several samples a clock "
-            "`_0`, `_1` and so on. Derived: the signal's name.", "", kind=Kind.TEXT),
+    Setting("name", "The name of your design's pin, by default the signal's name. I and Q add "
+            "`_i` and `_q`. Several samples in one clock add `_0`, `_1` and so on.", "",
+            kind=Kind.TEXT),
     _choice("format", "`iq` has a word each for I and Q, `interleaved` sends them in turn, and "
             "`if` has real samples of the carrier.", "iq", choices=("iq", "interleaved", "if")),
     _integer("if_m", "The IF is M/N of this port's sample rate.", 0, limits=(0, 1_000_000)),
-    _integer("if_n", "N.", 1, limits=(1, 65_536)),
+    _integer("if_n", "The N of that ratio.", 1, limits=(1, 65_536)),
     _integer("bits", "The converter's resolution.", 16, "bits", (8, 32)),
-    _integer("word_bits", "The width of the word that carries it. Zero is the same as `bits`.", 0,
-             "bits", (0, 32)),
-    _choice("justify", "Where it lies in a wider word.", "right", choices=("right", "left")),
+    _integer("word_bits", "The width of the word that carries a sample. Zero means the same as "
+             "`bits`.", 0, "bits", (0, 32)),
+    _choice("justify", "Where the sample lies in a wider word.", "right",
+            choices=("right", "left")),
     _choice("coding", "Two's complement, or offset binary.", "signed",
             choices=("signed", "offset")),
     Setting("full_scale", "The value of 2^(bits−1) counts, in the signal's unit: √J, √W or V. Zero "
             "is the measurement's full scale, twice the forward's for the drive, 1 for the "
             "reference and 100 V for the piezo.", 0.0, limits=(0, 1e9)),
     Setting("gain_db", "The gain between the station and the converter.", 0.0, "dB", (-120, 120)),
-    Setting("phase_deg", "The phase between them.", 0.0, "deg", (-360, 360)),
-    _integer("delay_samples", "A delay between them, beyond `loop.delay_s`.", 0, "samples",
-             (0, 4096)),
-    Setting("conjugate", "The mixing turns the spectrum over.", False, kind=Kind.SWITCH),
+    Setting("phase_deg", "The phase shift between the station and the converter.", 0.0, "deg",
+            (-360, 360)),
+    _integer("delay_samples", "A delay between the station and the converter, in addition to "
+             "`loop.delay_s`.", 0, "samples", (0, 4096)),
+    Setting("conjugate", "Whether the mixer inverts the spectrum.", False, kind=Kind.SWITCH),
 )
 _ADC = (
-    _choice("signal", "What it samples. The phase reference is steady, at 0.8 of full scale.", None,
+    _choice("signal", "The signal that this ADC samples. The phase reference is constant, at 0.8 "
+            "of full scale.", None,
             choices=("probe", "forward", "reverse", "vector_sum", "reference")),
-    _integer("cavity", "Of which cavity.", 1, limits=(1, 1024)),
+    _integer("cavity", "The cavity whose signal it samples.", 1, limits=(1, 1024)),
     *_WORDS,
-    _choice("rounding", "To the nearest count, or down.", "nearest", choices=("nearest", "floor")),
+    _choice("rounding", "Whether the ADC rounds to the nearest count, or down.", "nearest",
+            choices=("nearest", "floor")),
 )
 _DAC = (
-    _choice("signal", "What it drives. The piezo takes one real word a clock.", "drive",
-            choices=("drive", "piezo")),
-    _integer("samples_per_clock", "The DAC's rate, in ADC clocks.", 1, limits=(1, 32)),
+    _choice("signal", "The signal that this DAC drives. The piezo takes one real word in each "
+            "clock.", "drive", choices=("drive", "piezo")),
+    _integer("samples_per_clock", "The number of DAC samples in each ADC clock.", 1,
+             limits=(1, 32)),
     *_WORDS,
 )
 _ALIAS = (
-    Setting("name", "The site's whole PV name.", None, kind=Kind.TEXT),
-    Setting("pv", "The PV that it stands for, after the prefix.", None, kind=Kind.TEXT),
+    Setting("name", "Your site's full name for the PV.", None, kind=Kind.TEXT),
+    Setting("pv", "The emulator's name for the PV, without the prefix.", None, kind=Kind.TEXT),
 )
 
 SETTINGS = (
@@ -53,7 +59,7 @@ SETTINGS = (
             most_items=256),
     Setting("frontend.dac", "The firmware's DAC outputs.", (), kind=Kind.RECORDS, fields=_DAC,
             most_items=2),
-    Setting("epics.aliases", "Further names for PVs.", (), kind=Kind.RECORDS, fields=_ALIAS,
+    Setting("epics.aliases", "Additional names for PVs.", (), kind=Kind.RECORDS, fields=_ALIAS,
             most_items=10_000),
 
     Setting("check.amplitude_rms_percent", "The largest rms error of the true amplitude.", 0.1, "%",

@@ -20,48 +20,50 @@ def _fill_s(values: Values) -> float:
 
 # fmt: off
 SETTINGS = (
-    Setting("name", "What the station is called on screens and in reports.", "station",
-            kind=Kind.TEXT),
+    Setting("name", "The station's name on screens and in reports.", "station", kind=Kind.TEXT),
     Setting("description", "A note for the station's users.", "", kind=Kind.TEXT),
-    Setting("sample_rate_hz", "The rate of the model and of every signal.", 10e6, "Hz", (1, 10e9)),
-    Setting("start", "`cold` is empty and at rest. `operating` has the field, mechanics, tuner "
-            "and integrator at the operating point, and a pulsed station at its flat-top.", "cold",
-            kind=Kind.CHOICE, choices=("cold", "operating")),
-    _live("rf.enable", "Lets drive reach the amplifier, whatever its source.", True,
+    Setting("sample_rate_hz", "The sample rate of the model and of every signal.", 10e6, "Hz",
+            (1, 10e9)),
+    Setting("start", "With `cold`, the cavity starts empty and at rest. With `operating`, the "
+            "field, mechanics, tuner and integrator start at the operating point, and a pulsed "
+            "station starts at its flat-top.", "cold", kind=Kind.CHOICE,
+            choices=("cold", "operating")),
+    _live("rf.enable", "Switches the RF on, so that the drive reaches the amplifier.", True,
           pv="RF:ENABLE", kind=Kind.SWITCH),
 
     Setting("timing.mode", "Continuous RF, or pulses of fill, flat-top and decay.", "cw",
             kind=Kind.CHOICE, choices=("cw", "pulsed")),
-    _live("timing.repetition_rate_hz", "The rate of RF pulses and of the timing's beam pulses.",
-          10.0, "Hz", (1e-3, 1e6), "TIMING:RATE"),
-    Setting("timing.fill_s", "The time in which the built-in controller brings the field up. "
-            "Derived from γ.", _fill_s, "s", (0, 100)),
+    _live("timing.repetition_rate_hz", "The repetition rate of the RF pulses, and of the beam "
+          "pulses that the timing triggers.", 10.0, "Hz", (1e-3, 1e6), "TIMING:RATE"),
+    Setting("timing.fill_s", "The time that the built-in controller takes to fill the cavity. "
+            "The default follows from γ.", _fill_s, "s", (0, 100)),
     Setting("timing.flat_top_s", "The length of the flat-top.", 1e-3, "s", (0, 100)),
-    Setting("timing.decay_s", "How much of the decay a pulse's record shows. Derived: the fill "
-            "time.", lambda values: values["timing.fill_s"], "s", (0, 100)),
-    Setting("timing.window_s", "The span of a CW station's waveforms and means.", 0.02, "s",
-            (1e-6, 10)),
+    Setting("timing.decay_s", "How much of the decay a pulse's record shows. The default is the "
+            "fill time.", lambda values: values["timing.fill_s"], "s", (0, 100)),
+    Setting("timing.window_s", "The time that a CW station's waveforms and mean values cover.",
+            0.02, "s", (1e-6, 10)),
 
-    _live("beam.enable", "Lets beam into the cavities. Triggers are counted either way.", True,
-          pv="BEAM:ENABLE", kind=Kind.SWITCH),
-    _live("beam.current_ma", "The DC current while the gate is open.", 0.0, "mA", (0, 1e5),
-          "BEAM:CURRENT", precision=4),
-    _live("beam.phase_deg", "The synchronous phase φ.", 0.0, "deg", (-360, 360), "BEAM:PHASE"),
+    _live("beam.enable", "Lets the beam into the cavities. Triggers are counted even while this "
+          "is off.", True, pv="BEAM:ENABLE", kind=Kind.SWITCH),
+    _live("beam.current_ma", "The DC beam current while the beam gate is open.", 0.0, "mA",
+          (0, 1e5), "BEAM:CURRENT", precision=4),
+    _live("beam.phase_deg", "The beam's synchronous phase φ.", 0.0, "deg", (-360, 360),
+          "BEAM:PHASE"),
     Setting("beam.convention", "The angle of Ib is π − φ for `linac`, and 3π/2 − φ for "
             "`circular`.", "linac", kind=Kind.CHOICE, choices=("linac", "circular")),
     Setting("beam.follows_field", "The beam is bunched by the field and keeps its phase to it, "
             "as in an RFQ.", False, kind=Kind.SWITCH),
-    _live("beam.mode", "`cw` is always on. `pulsed` is triggered by the timing and by hand, "
-          "`triggered` by hand alone. Derived: the timing's mode.",
+    _live("beam.mode", "A `cw` beam is always on. A `pulsed` beam is fired by the timing or by "
+          "hand, and a `triggered` beam only by hand. The default is `timing.mode`.",
           lambda values: values["timing.mode"], pv="BEAM:MODE", kind=Kind.CHOICE,
           choices=("cw", "pulsed", "triggered")),
-    _live("beam.delay_s", "From the start of the flat-top, or of a CW station's period, to the "
-          "timing's beam trigger.", 0.0, "s", (0, 100), "BEAM:DELAY", precision=6),
-    _live("beam.pulse_length_s", "The length of a beam pulse. Derived: the rest of the flat-top.",
-          _beam_pulse_s, "s", (0, 100), "BEAM:LENGTH", precision=6),
+    _live("beam.delay_s", "The delay from the start of the flat-top, or of a CW station's "
+          "period, to the beam trigger.", 0.0, "s", (0, 100), "BEAM:DELAY", precision=6),
+    _live("beam.pulse_length_s", "The length of a beam pulse. The default is the rest of the "
+          "flat-top.", _beam_pulse_s, "s", (0, 100), "BEAM:LENGTH", precision=6),
     _live("beam.trigger", "Fires one beam pulse at the next sample.", False, pv="BEAM:TRIG",
           kind=Kind.ACTION),
-    _live("beam.ramp_s", "The time in which the current rises once the gate opens.", 0.0, "s",
+    _live("beam.ramp_s", "The rise time of the beam current after the gate opens.", 0.0, "s",
           (0, 100), "BEAM:RAMP", precision=6),
     Setting("beam.pattern", "The relative charge in each slot, repeated. A zero is a gap.", (),
             limits=(0, 1000), kind=Kind.NUMBERS, most_items=100_000),
@@ -71,12 +73,12 @@ SETTINGS = (
           "BEAM:CHARGE_JITTER"),
     _flaw("beam.phase_jitter_deg", "The rms error of each slot's phase.", 0.0, "deg", (0, 180),
           "BEAM:PHASE_JITTER"),
-    _flaw("beam.phase_error_deg", "Added to φ, unknown to the feed-forward.", 0.0, "deg",
-          (-360, 360), "BEAM:PHASE_ERROR"),
+    _flaw("beam.phase_error_deg", "An error in the beam's phase, which the feed-forward does not "
+          "know about.", 0.0, "deg", (-360, 360), "BEAM:PHASE_ERROR"),
 
-    Setting("loop.delay_s", "From a measurement to the drive that answers it. At least one "
-            "sample.", 0.0, "s", (0, 10), imperfection=True),
-    _live("loop.watchdog_s", "How long late outside drive is held before it goes to zero.", 0.5,
-          "s", (1e-3, 3600), "LOOP:WATCHDOG"),
+    Setting("loop.delay_s", "The loop delay, from a measurement to the drive that answers it. It "
+            "is at least one sample.", 0.0, "s", (0, 10), imperfection=True),
+    _live("loop.watchdog_s", "How long the last drive is held when an external controller is "
+          "late. The drive then goes to zero.", 0.5, "s", (1e-3, 3600), "LOOP:WATCHDOG"),
 )
 # fmt: on
