@@ -267,3 +267,77 @@ def test_longer_blocks_are_told_their_delay_and_can_drive_the_piezo():
             loop.receive()
             loop.send(0, piezo=2.0)
     assert station.recent(0.02).detuning_hz.mean() == pytest.approx(226.4 + 2 * 20, abs=1.5)
+
+
+def test_no_sample_runs_on_when_a_controller_leaves(llrf_service):
+    client, sample = llrf_service.client, 0
+    for port in ("zmq", "udp", "shm"):
+        for attempt in range(20):
+            with client.loop(port=port) as loop:
+                assert loop.terms.first_sample == sample
+                pi_loop(loop, 1 + attempt)
+                if attempt % 2:
+                    # The DETACH then comes at once after a reply, within the engine's burst.
+                    loop.receive()
+            sample += 10 * (1 + attempt + attempt % 2)
+            assert client.status().sample == sample
+
+
+@contextlib.contextmanager
+def udp_port(service):
+    address = ("127.0.0.1", service.facts["udp_port"])
+    with contextlib.closing(UdpPort(address, service.client.status)) as port:
+        yield port
+
+
+def udp_loop(port, **asked):
+    return Loop(AttachRequest(**asked), port.exchange, lambda: None)
+
+
+def test_late_copies_of_an_attach_change_nothing(llrf_service, llrf_station):
+    def script(loop, send_copies):
+        with loop:
+            seen = [pi_loop(loop, 5)]
+            send_copies()
+            seen.append(pi_loop(loop, 5))
+            loop.receive()
+            loop.send([100.0], until_sample=200_000)
+            send_copies()
+            seen.append(pi_loop(loop, 5))
+        return np.concatenate(seen).tobytes()
+
+    client = llrf_service.client
+    with udp_port(llrf_service) as port:
+
+        def send_copies():
+            port._socket.send(AttachRequest().pack())
+            port._socket.send(Header(FrameKind.DRIVE, 0, 1, 0, 10).pack())
+
+        assert script(udp_loop(port), send_copies) == script(llrf_station.loop(), lambda: None)
+        port.exchange(AttachRequest().pack())
+    status = client.status()
+    assert status.settings["controller.source"] == "Internal" and status.sample == 200_050
+    assert sum("took the drive" in event["text"] for event in status.events) == 1
+    assert client.advance(1e-3) > 200_050 and not client.get("is_tripped")
+
+
+@pytest.mark.parametrize("clock", ["lockstep", "free", "realtime"])
+def test_a_controller_that_was_reset_attaches_again_from_the_same_port(request, clock):
+    patient = LIGHT | {"loop.watchdog_s": 3600}
+    request.applymarker(pytest.mark.llrf(clock=clock, overrides=patient, regulated=False))
+    with udp_port(request.getfixturevalue("llrf_service")) as port:
+        end = 0
+        for rows, ending in [(4, "reset"), (4, "detach"), (4, "hold"), (2, "detach")]:
+            loop = udp_loop(port, rows=rows)
+            assert loop.terms.first_sample >= end and loop.terms.rows == rows
+            for _ in range(3):
+                block = loop.receive()
+                loop.send(loop.present_drive)
+            if clock != "realtime":
+                assert block.first_sample == loop.terms.first_sample + 2 * rows
+            end = block.first_sample + rows
+            if ending == "detach":
+                loop.close()
+            elif ending == "hold":
+                stamp = block.first_sample + loop.delay_samples
+                port._socket.send(Header(FrameKind.DRIVE, 0, 4, 0, stamp, 1 << 50).pack())

@@ -1,11 +1,14 @@
 """Gives the drive to one outside controller at a time, and takes it from one that is lost."""
 
+import contextlib
+import math
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
+from llrf_emulator.engine.offer import LATEST_COPY_S, Offer
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
     Transport,
@@ -20,6 +23,7 @@ from llrf_emulator.wire.frames import (
     AttachRequest,
     FrameKind,
     Header,
+    Terms,
     error_frame,
 )
 
@@ -45,6 +49,10 @@ class Controllers:
         self._heard_s = self._reminded_s = time.monotonic()
         self._heard_sample = 0
         self._end = 0  # how far a block may run at once
+        self._offer: Offer | None = None
+        self._leaver: tuple[Transport, Hashable] | None = None  # the last to detach
+        self._left_s = -math.inf
+        self.is_handing_over = False  # and so the settings that change are not a user's choice
         for transport in transports:
             transport.on_frame, transport.on_death = self._take_frame, self._note_death
 
@@ -58,6 +66,11 @@ class Controllers:
         return self._port.terms is not None and not self._port.exchange.is_realtime
 
     @property
+    def pauses_time(self) -> bool:
+        """Whether the model waits a moment for a controller that may be starting again."""
+        return not self._is_realtime and self._offer is not None and self._offer.is_awaited
+
+    @property
     def is_eager(self) -> bool:
         """Whether the engine had better not sleep."""
         return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
@@ -67,7 +80,8 @@ class Controllers:
 
         asked = AttachRequest(words=bool(self._machine.config["frontend.adc"]))
         self._plugin = Plugin(source, self._port.grant(asked, False, LARGEST_FRAME_BYTES))
-        self._plugin.attach(self._port)
+        with self._handing_over():
+            self._plugin.attach(self._port)
 
     def serve(self, end: int) -> None:
         """Exchange as many whole blocks as fit before `end`, while the controller keeps up."""
@@ -130,6 +144,8 @@ class Controllers:
 
     def _take_frame(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
         try:
+            if self._offer and self._offer.peer == (transport, peer) and frame[5:6] == _DRIVE:
+                self._settle_offer(self._offer, transport, peer, frame)
             if self._holder == (transport, peer) and frame[5:6] == _DRIVE and not self._mailboxes:
                 self._hear()
                 self._drive(frame)
@@ -164,6 +180,7 @@ class Controllers:
             if is_holder:
                 self.on_event(f"The controller on {transport.name} handed the drive back")
                 self._release(is_lost=False)
+                self._leaver, self._left_s = (transport, peer), time.monotonic()
             transport.send(peer, Header(FrameKind.DETACHED, 0, header.sequence).pack())
         elif header.kind == FrameKind.DRIVE:
             raise InputError(
@@ -172,32 +189,61 @@ class Controllers:
             )
         elif header.kind != FrameKind.ATTACH:
             raise InputError(f"A controller sends ATTACH, DRIVE or DETACH, not kind {header.kind}.")
-        elif (
-            is_holder
-            and self._port.exchange.sequence == 0
-            and AttachRequest.unpack(frame) == self._asked
-        ):
-            transport.send(peer, self._attached_frame)
         else:
-            self._attach(transport, peer, AttachRequest.unpack(frame), is_holder)
+            self._answer_attach(transport, peer, AttachRequest.unpack(frame))
 
-    def _attach(
-        self, transport: Transport, peer: Hashable, asked: AttachRequest, is_again: bool
-    ) -> None:
+    def _answer_attach(self, transport: Transport, peer: Hashable, asked: AttachRequest) -> None:
+        is_holder = self._holder == (transport, peer)
+        if is_holder and self._port.exchange.sequence == 0 and asked == self._asked:
+            transport.send(peer, self._attached_frame)
+            return
         if refusal := transport.refusal(peer):
             raise InputError(refusal)
-        if self.name and not is_again:
+        if self.name and not is_holder:
             raise InputError(f"Another controller holds the drive ({self.name}). Stop it first.")
         terms = self._port.grant(asked, self._is_realtime, transport.largest_frame_bytes)
-        if is_again:
-            self._release(is_lost=False)
-        if isinstance(transport, SharedMemoryTransport):
-            self._mailboxes = request, reply = transport.open_mailboxes(terms)
-            self._port.attach(terms, request[MAILBOX_HEAD_BYTES:], reply[MAILBOX_HEAD_BYTES:])
+        has_just_left = (
+            self._leaver == (transport, peer) and time.monotonic() - self._left_s < LATEST_COPY_S
+        )
+        if isinstance(transport, UdpTransport) and (is_holder or has_just_left):
+            # A repeated ATTACH gets the same offer, since either reply may be the one that arrives.
+            offer = self._offer
+            if not (offer and offer.asked == asked and self._still_holds(offer)):
+                offer = self._offer = Offer((transport, peer), asked, terms, self._machine.sample)
+            transport.send(peer, offer.terms.pack())
         else:
-            self._port.attach(terms)
+            self._attach(transport, peer, asked, terms)
+            transport.send(peer, self._attached_frame)
+
+    def _still_holds(self, offer: Offer) -> bool:
+        return offer.is_awaited if self._is_realtime else offer.sample == self._machine.sample
+
+    def _settle_offer(
+        self, offer: Offer, transport: Transport, peer: Hashable, drive: bytes
+    ) -> None:
+        if not offer.is_taken_by(drive):
+            if (Header.unpack(drive).sequence - self._port.exchange.sequence) & 0xFFFFFFFF == 1:
+                self._offer = None  # the loop goes on, so the ATTACH was a copy
+            elif not self._is_realtime:
+                offer.stop_awaiting()
+        elif self._is_realtime or self._still_holds(offer):
+            self._attach(transport, peer, offer.asked, offer.terms)
+        else:
+            raise InputError("Time has moved on since ATTACHED was sent. Attach again.")
+
+    def _attach(
+        self, transport: Transport, peer: Hashable, asked: AttachRequest, terms: Terms
+    ) -> None:
+        if self._holder:
+            self._release(is_lost=False)
+        with self._handing_over():
+            if isinstance(transport, SharedMemoryTransport):
+                self._mailboxes = request, reply = transport.open_mailboxes(terms)
+                self._port.attach(terms, request[MAILBOX_HEAD_BYTES:], reply[MAILBOX_HEAD_BYTES:])
+            else:
+                self._port.attach(terms)
         self._holder, self._asked, self._attached_frame = (transport, peer), asked, terms.pack()
-        transport.send(peer, self._attached_frame)
+        self._offer = None
         self._hear()
         self.on_attach()
         self.on_event(f"A controller on {transport.name} took the drive")
@@ -207,7 +253,10 @@ class Controllers:
         if min(silent_s, time.monotonic() - self._reminded_s) > _BETWEEN_UDP_REMINDERS_S:
             self._reminded_s = time.monotonic()
             has_replied = self._port.exchange.is_answer_due
-            self._reply(self._port.last_reply() if has_replied else self._attached_frame)
+            if self._offer:
+                self._reply(self._offer.terms.pack())
+            else:
+                self._reply(self._port.last_reply() if has_replied else self._attached_frame)
 
     def _note_death(self, transport: Transport, peer: Hashable) -> None:
         if self._holder == (transport, peer):
@@ -220,8 +269,17 @@ class Controllers:
         self._release(is_lost=True)
 
     def _release(self, is_lost: bool) -> None:
-        self._port.detach(is_lost)
-        self._holder = self._plugin = self._mailboxes = None
+        with self._handing_over():
+            self._port.detach(is_lost)
+        self._holder = self._plugin = self._mailboxes = self._offer = None
+
+    @contextlib.contextmanager
+    def _handing_over(self) -> Iterator[None]:
+        self.is_handing_over = True
+        try:
+            yield
+        finally:
+            self.is_handing_over = False
 
     def _hear(self) -> None:
         self._heard_s, self._heard_sample = time.monotonic(), self._machine.sample

@@ -161,13 +161,12 @@ class Engine:
     def _step(self) -> bool:
         """Returns whether the model could go on at once."""
         port, controllers, sample = self.port, self.controllers, self.machine.sample
-        allowed = min(self.pace.allowed(sample), self.stop_at)
-        is_plugged = controllers.name == "plugin"
-        if self.plan.clock == Clock.LOCKSTEP and (is_plugged or not controllers.holds_time):
-            allowed = min(allowed, self.commands.advance_end)
-        end = min(allowed, self.reports.drill.next_look if self.reports.drill else NEVER)
+        paced, is_plugged = self.pace.allowed(sample), controllers.name == "plugin"
+        allowed, end = self._limits(paced)
         began_s = time.monotonic()
         controllers.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
+        # Again, since the controller may have left, and taken its right to move time with it.
+        allowed, end = self._limits(paced)
         if controllers.holds_time and port.block_start == NEVER:
             has_moved = self.machine.sample > sample
             if has_moved and is_plugged:
@@ -186,6 +185,17 @@ class Engine:
             if is_watched:
                 self._adapt(end - sample, time.monotonic() - began_s)
         return sample < self.machine.sample < allowed
+
+    def _limits(self, paced: int) -> tuple[int, int]:
+        """How far time may go, and how far before a drill must look at it."""
+        controllers, allowed = self.controllers, min(paced, self.stop_at)
+        if controllers.pauses_time:
+            allowed = min(allowed, self.machine.sample)
+        elif self.plan.clock == Clock.LOCKSTEP and (
+            controllers.name == "plugin" or not controllers.holds_time
+        ):
+            allowed = min(allowed, self.commands.advance_end)
+        return allowed, min(allowed, self.reports.drill.next_look if self.reports.drill else NEVER)
 
     def _adapt(self, samples: int, took_s: float) -> None:
         if 2 * samples >= self._step_samples:
