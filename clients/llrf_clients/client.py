@@ -20,9 +20,16 @@ Message = TypeVar("Message")
 
 
 class Client:
-    """A refusal raises `InputError`, and a service that does not answer `LlrfError`.
+    """A blocking ZMQ client of a running service. Only one thread at a time may use it.
 
-    Without an address it takes LLRF_ZMQ or the default port. One thread at a time may use it.
+    Every method raises `InputError` if the service refuses the request, and `LlrfError` if it does
+    not answer.
+
+    Args:
+        address: The service's control address. The default is the variable `LLRF_ZMQ`, or else
+            `tcp://127.0.0.1:7600`.
+        timeout_s: How long to wait for an answer, in s.
+        keys: The `client.toml` of a service that has keys. The default is the variable `LLRF_KEYS`.
     """
 
     def __init__(
@@ -35,57 +42,151 @@ class Client:
         self._link = link.Link(self.address, client_options(keys), timeout_s)
 
     def describe(self) -> dict[str, Any]:
-        """The station's rate, clock, ports and pins, and the declaration of every setting."""
+        """Describe the station.
+
+        Returns:
+            The station's sample rate, clock, ports and pins, and the declaration of every setting.
+        """
         return self._link.ask("describe")[0]
 
     def get(self, key: str) -> Any:
-        """A setting or a reading. A reading of the cavities is a list."""
+        """Read a setting or a reading.
+
+        Args:
+            key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
+                cavity.
+
+        Returns:
+            The value. A reading of the cavities is a list, and a missing value is NaN.
+
+        Raises:
+            InputError: The key is unknown, or a drill hides it.
+        """
         return common.value_of(self._link.ask("get", key=key)[0])
 
     def set(self, key: str, value: Any, at_sample: int | None = None) -> int:
-        """Returns the sample from which it holds."""
+        """Change a setting.
+
+        Args:
+            key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
+                cavity.
+            value: The new value. A number is in the key's unit, and text may name another unit.
+            at_sample: The sample from which the value holds. The default is the next sample.
+
+        Returns:
+            The sample from which the value holds.
+
+        Raises:
+            InputError: The service refused the key or the value.
+        """
         return self._sample("set", key=key, value=value, at_sample=at_sample)
 
     def trigger(self, at_sample: int | None = None) -> int:
-        """Fire one beam pulse, and return the sample at which it starts."""
+        """Fire one beam pulse.
+
+        Args:
+            at_sample: The sample at which to fire. The default is the next sample.
+
+        Returns:
+            The sample at which the beam pulse starts.
+
+        Raises:
+            InputError: The sample has already passed.
+        """
         return self._sample("trigger", at_sample=at_sample)
 
     def reset(self) -> int:
-        """Reset the interlocks."""
+        """Reset the interlocks.
+
+        Returns:
+            The sample at which they were reset.
+
+        Raises:
+            InputError: The cause of a trip is still present.
+        """
         return self._sample("reset")
 
     def advance(self, seconds: float) -> int:
-        """Return once so much simulated time has passed.
+        """Wait until simulated time has passed. In lockstep, this call is what makes it pass.
 
-        In lockstep, this is what makes it pass.
+        Args:
+            seconds: The simulated time in s, which is rounded to whole samples.
+
+        Returns:
+            The index of the station's next sample.
         """
         return self._sample("advance", seconds=seconds)
 
     def answer(self, text: str) -> None:
-        """Answer a drill's question."""
+        """Answer a drill's question.
+
+        Args:
+            text: The answer.
+
+        Raises:
+            InputError: No drill is asking a question.
+        """
         self._link.ask("answer", text=text)
 
     def finish(self) -> None:
-        """End a drill."""
+        """End the drill, and score it."""
         self._link.ask("finish")
 
     def status(self) -> Status:
+        """Take a snapshot of the station.
+
+        Returns:
+            Its present settings, readings, events and waveforms.
+        """
         return Status.of(*self._link.ask("status"))
 
     def post_mortem(self) -> common.PostMortem:
+        """Get the signals around the last trip.
+
+        Returns:
+            The measured signals, at the full sample rate.
+
+        Raises:
+            InputError: No trip has been recorded yet.
+        """
         return common.PostMortem.of(*self._link.ask("post_mortem"))
 
     def samples(self, decimation: int = 1) -> "Subscription[Samples]":
+        """Subscribe to the continuous stream of measured samples.
+
+        Args:
+            decimation: The number of samples to average into each row.
+
+        Returns:
+            A subscription that delivers `Samples`.
+
+        Raises:
+            InputError: The decimation is out of range, or too many different ones are in use.
+        """
         return self._subscribe(common.samples_topic(decimation, self.describe()))
 
     def pulses(self) -> "Subscription[Samples]":
-        """One record at the full rate for each RF pulse, or on a CW station each beam trigger."""
+        """Subscribe to a full-rate record of each RF pulse, or of each beam trigger if CW.
+
+        Returns:
+            A subscription that delivers `Samples`.
+        """
         return self._subscribe(stream.PULSE_TOPIC)
 
     def triggers(self) -> "Subscription[Triggers]":
+        """Subscribe to the beam triggers.
+
+        Returns:
+            A subscription that delivers `Triggers`.
+        """
         return self._subscribe(stream.TRIGGER_TOPIC)
 
     def statuses(self) -> "Subscription[Status]":
+        """Subscribe to snapshots of the station.
+
+        Returns:
+            A subscription that delivers `Status`.
+        """
         return self._subscribe(stream.STATUS_TOPIC)
 
     def loop(
@@ -99,10 +200,24 @@ class Client:
         timeout_s: float = 0.0,
         port: Literal["zmq", "udp", "shm"] = "zmq",
     ) -> Loop:
-        """Take the drive. Each block has `rows` rows, each the mean of `decimation` samples.
+        """Take over the drive, and close the loop through a loop port.
 
-        Zero leaves `rows` and `delay_samples` to the station. With `timeout_s`, the service takes
-        the drive back from a controller that is silent for so long.
+        Args:
+            rows: The number of rows in each block. With 0, the station chooses it.
+            delay_samples: The loop delay in samples. A delay below the station's own is raised to
+                that.
+            words: Whether to exchange ADC and DAC words, in place of signals in √J and √W.
+            piezo: Whether each answer also carries a piezo voltage.
+            decimation: The number of samples to average into each row.
+            timeout_s: How long the controller may be silent, in s, before the service takes the
+                drive away. With 0 there is no limit.
+            port: The loop port to use: `zmq`, `udp`, or `shm` for shared memory.
+
+        Returns:
+            The loop. Use it in a `with` statement, which hands the drive back at its end.
+
+        Raises:
+            InputError: Another controller is attached, or the station cannot give such blocks.
         """
         asked = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo)
         ping = functools.partial(self._link.ask, "get", key="name")
@@ -110,6 +225,7 @@ class Client:
         return Loop(asked, opened.exchange, opened.close)
 
     def close(self) -> None:
+        """Close the connection. Subscriptions and loops have their own `close`."""
         self._link.close()
 
     def __enter__(self) -> Self:
@@ -143,15 +259,27 @@ class Client:
 
 
 class Subscription(Generic[Message]):
-    """Has every message from the moment that it was made. Each says how many were `missed`."""
+    """A stream of messages, starting from the moment of subscribing.
+
+    Iterating over it receives messages for ever. The service never waits for a subscriber, so check
+    `missed` in each message.
+    """
 
     def __init__(self, socket: Any, topic: bytes, control: link.Link) -> None:
         self._socket, self._reader, self._control = socket, common.Reader(topic), control
 
     def receive(self, timeout_s: float | None = None) -> Message:
-        """Raises `TimeoutError` after `timeout_s`.
+        """Wait for the next message.
 
-        Without one, it waits while the service lives.
+        Args:
+            timeout_s: How long to wait, in s. By default, wait as long as the service is alive.
+
+        Returns:
+            The message.
+
+        Raises:
+            TimeoutError: No message arrived in time.
+            LlrfError: The service has stopped answering.
         """
         while not link.wait_for(
             self._socket, self._control.timeout_s if timeout_s is None else timeout_s
@@ -169,6 +297,7 @@ class Subscription(Generic[Message]):
             yield self.receive()
 
     def close(self) -> None:
+        """End the subscription."""
         self._socket.close()
 
     def __enter__(self) -> Self:

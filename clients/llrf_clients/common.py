@@ -27,7 +27,18 @@ def default_address() -> str:
 
 @dataclass
 class PostMortem(Flagged):
-    """The measured signals around the last trip, at the full rate, with a row for each cavity."""
+    """The measured signals around the last trip, at the full sample rate.
+
+    Attributes:
+        first_sample: The index of the first sample.
+        trip_sample: The index of the first sample without RF.
+        trip_count: The number of this trip, counted from 1.
+        first_fault: The interlock that tripped first.
+        probe: The probe in √J, with the shape (cavities, samples).
+        forward: The forward wave in √W, with the same shape.
+        reverse: The reverse wave in √W, with the same shape.
+        status: The status byte of each sample.
+    """
 
     first_sample: int
     trip_sample: int
@@ -40,6 +51,7 @@ class PostMortem(Flagged):
 
     @property
     def flags(self) -> NDArray[np.uint8]:
+        """The status byte of each sample."""
         return self.status
 
     @classmethod

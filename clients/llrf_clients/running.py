@@ -36,10 +36,34 @@ def toml_value(value: Any) -> str:
 
 
 class RunningService:
-    """A private service on free loopback ports. It ends when this process does, however that ends.
+    """A private service on free loopback ports. It ends when this process does.
 
-    `arguments` are further flags of `llrf-emu serve`, which win over these. Without `waits`,
-    nothing but `close` may be used until `is_ready` has returned true.
+    Args:
+        station: A preset or a station file, or a drill if `command` is `drill`.
+        overrides: Settings that replace the station's own, by dotted key.
+        ideal: Whether to remove every imperfection and detune optimally.
+        seed: The seed for all noise and random faults.
+        clock: `realtime`, `lockstep` or `free`.
+        speed: The pace of simulated time, as a multiple of real time.
+        prefix: The prefix of every PV name.
+        web: Whether to serve the control-room page.
+        arguments: Further flags for the command. They win over the arguments above.
+        command: `serve` or `drill`.
+        waits: Whether to wait until the service is ready. Otherwise, use only `is_ready` and
+            `close` until `is_ready` returns true.
+
+    Attributes:
+        client: A `Client` of the service.
+        prefix: The prefix of its PV names.
+        ca_port: Its Channel Access port.
+        zmq: Its ZMQ control address.
+        web: The address of its page, if it serves one.
+        facts: The contents of its ready file.
+        process: Its main process.
+
+    Raises:
+        InputError: The service refused the station or a flag.
+        LlrfError: The service failed to start.
     """
 
     def __init__(
@@ -104,6 +128,15 @@ class RunningService:
             raise
 
     def is_ready(self) -> bool:
+        """Check on the start, without waiting.
+
+        Returns:
+            Whether every port answers.
+
+        Raises:
+            InputError: The service refused the station or a flag.
+            LlrfError: The service failed to start.
+        """
         if not self.facts and self._ready_file.exists():
             self.facts = json.loads(self._ready_file.read_text())
             self.prefix: str = self.facts["prefix"]
@@ -120,7 +153,7 @@ class RunningService:
 
     @property
     def environment(self) -> dict[str, str]:
-        """The variables with which a client finds this service, and nothing else."""
+        """The environment variables that point a client at this service only."""
         address = f"{self.facts['host']}:{self.ca_port}"
         return {
             "EPICS_CA_AUTO_ADDR_LIST": "NO",
@@ -137,11 +170,23 @@ class RunningService:
         return self._log_text
 
     def advance(self, seconds: float) -> None:
-        """Let simulated time pass. The PVs show the result when this returns."""
+        """Let simulated time pass. The PVs show the result when this returns.
+
+        Args:
+            seconds: The simulated time in s, which is rounded to whole samples.
+        """
         self.client.advance(seconds)
 
     def wait_until_regulated(self, within_s: float = 10.0) -> None:
-        """`within_s` is simulated time, so a slow machine only makes it take longer."""
+        """Let time pass until the field is at its setpoint.
+
+        Args:
+            within_s: The longest wait, in s of simulated time, so a slow machine cannot cause a
+                failure.
+
+        Raises:
+            LlrfError: The station tripped, or the time ran out.
+        """
         deadline_s = self.client.get("time_s") + within_s
         while (status := self.client.status()).readings.get("is_regulated") is not True:
             if status.readings["time_s"] > deadline_s or status.readings["is_tripped"]:
@@ -154,6 +199,7 @@ class RunningService:
         self.advance(0)
 
     def close(self) -> None:
+        """Stop the service."""
         if self.facts:
             self.client.close()
         if self.process.stdin:

@@ -24,7 +24,12 @@ _LONGEST_HOLD_S = 10.0
 
 
 class Measured(Flagged):
-    """One block as a controller gets it. `rows` is the frame's own table, a row a sample."""
+    """One block of measurements, as a controller receives it. `len()` gives its rows.
+
+    Attributes:
+        first_sample: The index of the block's first sample.
+        rows: The frame's payload, as a structured array with one record for each row.
+    """
 
     __slots__ = ("first_sample", "rows")
 
@@ -36,31 +41,37 @@ class Measured(Flagged):
 
     @property
     def flags(self) -> NDArray:
+        """The status byte of each row."""
         return self.rows["flags"]
 
     @property
     def vector_sum(self) -> NDArray[np.complex64]:
+        """The mean of the measured probes in √J, with the shape (rows,)."""
         return self.rows["vector_sum"]
 
     @property
     def probe(self) -> NDArray[np.complex64]:
+        """The measured probe in √J, with the shape (cavities, rows)."""
         return self.rows["waves"][:, :, 0].T
 
     @property
     def forward(self) -> NDArray[np.complex64]:
+        """The measured forward wave in √W, with the shape (cavities, rows)."""
         return self.rows["waves"][:, :, 1].T
 
     @property
     def reverse(self) -> NDArray[np.complex64]:
+        """The measured reverse wave in √W, with the shape (cavities, rows)."""
         return self.rows["waves"][:, :, 2].T
 
     @property
     def adc(self) -> NDArray[np.int32]:
-        """The converters' words, with the shape (samples, words), on a loop that asked for them."""
+        """The ADC words, with the shape (rows, words). Only a loop with `words` has them."""
         return self.rows["adc"]
 
     @property
     def clipped(self) -> NDArray[np.bool_]:
+        """Whether an ADC clipped, for each row."""
         return self._is_set(Flag.CLIPPED)
 
 
@@ -79,19 +90,22 @@ class LoopState:
 
     @property
     def sample_rate_hz(self) -> float:
+        """The station's sample rate, in Hz."""
         return self.terms.sample_rate_hz
 
     @property
     def delay_samples(self) -> int:
+        """The loop delay D. The answer to measurement k acts at sample k + D."""
         return self.terms.delay_samples
 
     @property
     def added_delay_samples(self) -> int:
+        """How many samples of the loop delay come on top of the station's own."""
         return self.terms.added_delay_samples
 
     @property
     def present_drive(self) -> complex:
-        """The drive in √W that was in force at the attachment, to take over without a bump."""
+        """The drive in √W at the moment of attaching. Start from it to avoid a bump."""
         return complex(self.terms.drive_i, self.terms.drive_q)
 
     def send(
@@ -103,10 +117,19 @@ class LoopState:
         to_trigger: bool = False,
         at_sample: int | None = None,
     ) -> None:
-        """Answer the last block, in √W or in DAC words. It leaves with the next `receive`.
+        """Answer the last block. The answer leaves with the next `receive`.
 
-        With `until_sample` or `to_trigger` the last value is held, and the next block starts there.
-        In real time, `at_sample` stamps the drive for a later sample than the loop delay gives.
+        Args:
+            drive: The complex drive in √W, as one value or one for each row. On a loop with
+                `words`, the DAC words with the shape (rows, words).
+            piezo: The piezo voltage in V, on a loop with `piezo`.
+            until_sample: Hold the last value until this sample, and start the next block there.
+            to_trigger: Hold the last value until the next pulse, for at most 10 s.
+            at_sample: In real time, the sample at which the drive should act, if that is later than
+                the loop delay gives.
+
+        Raises:
+            InputError: The block has already been answered, or the drive does not fit it.
         """
         if self._answer is not None:
             raise InputError("Each block takes one answer. Receive the next before you send again.")
@@ -159,7 +182,11 @@ class LoopState:
 
 
 class Loop(LoopState):
-    """Receive a block, send its answer, and again. Leaving the `with` hands the drive back."""
+    """A controller's connection to the loop: receive a block, send its answer, and repeat.
+
+    Iterating over the loop receives blocks for ever. Leaving its `with` statement hands the drive
+    back. If an exception leaves it, the station treats the controller as lost.
+    """
 
     def __init__(
         self, asked: AttachRequest, exchange: Callable[[bytes], bytes], hang_up: Callable[[], None]
@@ -172,6 +199,15 @@ class Loop(LoopState):
             raise
 
     def receive(self) -> Measured:
+        """Deliver the last answer, and wait for the next block.
+
+        Returns:
+            The next block of measurements.
+
+        Raises:
+            InputError: The last block has not been answered, or the station refused the answer.
+            LlrfError: The service has stopped answering.
+        """
         return self._read(self._exchange(self._request()))
 
     def __iter__(self) -> Iterator[Measured]:
@@ -179,6 +215,7 @@ class Loop(LoopState):
             yield self.receive()
 
     def close(self) -> None:
+        """Detach, and hand the drive back to the built-in controller."""
         self._leave(is_clean=True)
 
     def __enter__(self) -> Self:

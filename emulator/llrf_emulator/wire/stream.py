@@ -31,7 +31,16 @@ def decimation_of(topic: bytes) -> int | None:
 
 @dataclass
 class Samples(Flagged):
-    """One message. Each row is the mean of `decimation` samples, and has all their flags."""
+    """One message of measured samples. `len()` gives its rows.
+
+    Attributes:
+        number: The message's number within its topic.
+        first_sample: The index of the first sample.
+        decimation: The number of samples that each row is the mean of.
+        waves: The probe, forward and reverse signals, with the shape (3, cavities, rows).
+        status: The status byte of each row. A bit is set if any of the row's samples has it.
+        missed: How many messages this subscriber lost just before this one.
+    """
 
     number: int
     first_sample: int
@@ -45,18 +54,22 @@ class Samples(Flagged):
 
     @property
     def probe(self) -> NDArray[np.complex64]:
+        """The measured probe in √J, with the shape (cavities, rows)."""
         return self.waves[0]
 
     @property
     def forward(self) -> NDArray[np.complex64]:
+        """The measured forward wave in √W, with the shape (cavities, rows)."""
         return self.waves[1]
 
     @property
     def reverse(self) -> NDArray[np.complex64]:
+        """The measured reverse wave in √W, with the shape (cavities, rows)."""
         return self.waves[2]
 
     @property
     def flags(self) -> NDArray[np.uint8]:
+        """The status byte of each row."""
         return self.status
 
     @property
@@ -67,6 +80,15 @@ class Samples(Flagged):
 
 @dataclass
 class Triggers:
+    """One message of beam triggers.
+
+    Attributes:
+        number: The message's number within its topic.
+        first_count: The number of the first trigger here, counted from 1 at the start of the run.
+        samples: The sample index of each trigger.
+        missed: How many messages this subscriber lost just before this one.
+    """
+
     number: int
     first_count: int  # of the first of these triggers since the start, from 1
     samples: NDArray[np.int64]
