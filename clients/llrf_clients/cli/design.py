@@ -24,23 +24,25 @@ def design(
     """Plot the phasors, the transfer functions and the power, and print the loop's margins."""
     config = options.station(source, settings, ideal)
 
-    from llrf_emulator.design import margins
+    from llrf_emulator.design import instability, margins
     from llrf_tools import plots
 
     output.mkdir(parents=True, exist_ok=True)
     for name, draw in plots.DESIGN.items():
         draw(config).savefig(output / f"{name}.png")
     found = margins(config)
+    growing = None if found.is_stable else instability(config)
     if as_json:
-        print(
-            json.dumps(
-                {"format": 1} | {key: finite(value) for key, value in asdict(found).items()},
-                indent=2,
-            )
-        )
+        figures = {key: finite(value) for key, value in asdict(found).items()}
+        cause = {"instability": asdict(growing) if growing else None}
+        print(json.dumps({"format": 1} | figures | cause, indent=2))
         return
     crossover = "" if math.isnan(found.crossover_hz) else f" at {found.crossover_hz / 1e3:.3g} kHz"
     print(f"The loop is {'stable' if found.is_stable else 'UNSTABLE'}.")
+    if growing:
+        print(growing)
+    if not config["controller.feedback"]:
+        print("The feedback is off. These are the margins once it is on.")
     print(
         f"Gain margin {found.gain_margin_db:.2f} dB, phase margin "
         f"{found.phase_margin_deg:.1f}°{crossover}."

@@ -1,95 +1,186 @@
-"""The linear analysis of the built-in controller's loop. `design` is its public face."""
+"""The linearised plant with the built-in controller around it: poles, open loop and margins."""
 
 import math
-from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.config import derived
-from llrf_emulator.config.station_config import Draft
-from llrf_emulator.physics import Cavity, control, response
-from llrf_emulator.physics.response import Margins
+from llrf_emulator.config import derived, linearised
+from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.config.steady_state import runs_free, steady_state
+from llrf_emulator.physics import response, small_signal, stability
+from llrf_emulator.physics.control import FirstOrderFilter
+from llrf_emulator.physics.linear import ModalForm, Part, connect, gain, iq, mix, times
+from llrf_emulator.physics.stability import NEUTRAL_GROWTH_PER_SAMPLE, Instability
+
+# In a larger station, evenly chosen cavities stand for all.
+_MOST_CAVITIES, _MOST_STATES = 64, 1024
+# A flat-top of fewer mechanical periods is over before a ponderomotive instability can develop.
+_FEWEST_MECHANICAL_PERIODS = 3
 
 
-def open_loop(config: Draft, frequency_hz: NDArray) -> NDArray:
-    """With the mean of a compressing amplifier's gains for amplitude and for phase."""
-    return _amplifier_slopes(config)[0] * _linear_loop(config, frequency_hz)
+class ClosedLoop:
+    """The sampled loop of a station, as its settings have it.
 
+    Args:
+        config: The station.
+        is_rigid: Leaves out the mechanical modes, as is always done for a short pulse.
+    """
 
-def margins(config: Draft) -> Margins:
-    """A compressing amplifier couples the two sides, so these are of the eigenvalues of both."""
-    frequency_hz, (direct, mirrored) = frequencies_hz(config), _amplifier_slopes(config)
-    upper, lower = _linear_loop(config, frequency_hz), _linear_loop(config, -frequency_hz).conj()
-    trace = direct * upper + direct.conjugate() * lower
-    determinant = (abs(direct) ** 2 - abs(mirrored) ** 2) * upper * lower
-    squared_gap = (direct * upper - direct.conjugate() * lower) ** 2 + 4 * abs(
-        mirrored
-    ) ** 2 * upper * lower
-    gap = np.sqrt(np.abs(squared_gap)) * np.exp(0.5j * np.unwrap(np.angle(squared_gap)))
-    winding = np.unwrap(np.angle(1 + trace + determinant))
-    is_stable = round((winding[-1] - winding[0]) / math.pi) == (config["controller.ki_per_s"] > 0)
-    return response.margins_of(frequency_hz, [(trace + gap) / 2, (trace - gap) / 2], is_stable)
+    def __init__(self, config: StationConfig, is_rigid: bool = False) -> None:
+        self._config, self._rate_hz = config, config["sample_rate_hz"]
+        self._is_rigid = is_rigid or not _has_time_to_ring(config)
+        self._steady = steady_state(config)
+        parts = linearised.cavities(config, self._steady, _chosen(config), self._is_rigid)
+        self._cavities = connect(parts, iq("wave"), iq("vector_sum"))
+        self._amplifier = linearised.amplifier(config, self._steady, is_sampled=True)
 
+    @cached_property
+    def poles_per_s(self) -> NDArray:
+        """The poles as growth rate + i·angular frequency, the fastest growing first."""
+        parts = [self._cavities.sampled(self._rate_hz), self._amplifier]
+        if self._config["controller.feedback"]:
+            delay = small_signal.delay_line(derived.delay_samples(self._config), "answer", "drive")
+            parts += [*self._filters(), self._regulator(), self._self_excitation(), delay]
+        z = np.linalg.eigvals(connect(parts, (), ()).a).astype(complex)
+        poles = np.log(z[z != 0]) * self._rate_hz
+        if runs_free(self._config):
+            # The free phase neither grows nor decays, whatever the rounding makes of it.
+            poles[np.abs(poles).argmin()] = 0
+        return poles[np.argsort(-poles.real)]
 
-def frequencies_hz(config: Draft) -> NDArray:
-    """From next to zero to half the sample rate, and close enough for every mode and the delay."""
-    rate_hz, cavity = config["sample_rate_hz"], derived.cavity(config)
-    width_hz = min(cavity.gamma_per_s / math.tau, rate_hz)
-    near_hz = np.geomspace(1e-2 * width_hz, rate_hz / 2, 1500)
-    integral_hz = (
-        config["controller.ki_per_s"] / math.tau / (1 + config["controller.kp"]) or width_hz
-    )
-    grids = [
-        np.geomspace(1e-5 * min(width_hz, integral_hz), rate_hz / 2, 3000),
-        np.linspace(0, rate_hz / 2, min(16 * derived.delay_samples(config), 1 << 20) + 1000),
-    ]
-    for mode in cavity.modes():
-        centre_hz = abs(math.remainder(cavity.pole_per_s(mode).imag / math.tau, rate_hz))
-        grids += [centre_hz + near_hz, centre_hz - near_hz]
-    everywhere_hz = np.unique(np.concatenate(grids))
-    return everywhere_hz[(everywhere_hz > 0) & (everywhere_hz <= rate_hz / 2)]
+    @property
+    def unstable_poles(self) -> int:
+        """How many poles grow."""
+        return int((self.poles_per_s.real > NEUTRAL_GROWTH_PER_SAMPLE * self._rate_hz).sum())
 
+    def instability(self) -> Instability | None:
+        """The motion that grows fastest, or None if the station is stable."""
+        if not self.unstable_poles:
+            return None
+        pole = self.poles_per_s[0]
+        frequency_hz = float(abs(pole.imag) / math.tau)
+        if not (self._is_rigid or ClosedLoop(self._config, is_rigid=True).unstable_poles):
+            kind = "oscillatory ponderomotive" if frequency_hz else "static ponderomotive"
+        else:
+            kind = "passband mode" if self._is_beside_passband_mode(frequency_hz) else "loop"
+        return Instability(kind, float(pole.real), frequency_hz)
 
-def plant(config: Draft, frequency_hz: NDArray) -> NDArray:
-    """From the amplifier's output in √W to the vector sum in √J."""
-    z = np.exp(1j * math.tau * frequency_hz / config["sample_rate_hz"])
-    total, shares = np.zeros_like(z), config.stored("cavity.power_share")
-    gains: dict[Cavity, complex] = defaultdict(complex)  # cavities that are alike count once
-    for index in range(config.count):
-        values = config.of_cavity(index)
-        phase_deg = values["cavity.drive_phase_deg"] + values["measurement.probe_phase_deg"]
-        gains[derived.cavity(values)] += math.sqrt(shares[index] / sum(shares)) * derived.phasor(
-            values["measurement.probe_gain_db"], phase_deg
+    def plant(self, z: NDArray) -> NDArray:
+        """At each z, the matrix from I and Q of the amplifier's output to the vector sum's."""
+        return self._modal.sampled_response(z, self._rate_hz)
+
+    def open_loop(self, z: NDArray) -> NDArray:
+        """At each z, the matrix around the loop, cut where kp and ki act on the error."""
+        delay = z ** -float(derived.delay_samples(self._config))
+        path = self.plant(z) @ self._amplifier.response(z) * delay[:, None, None]
+        for part in self._filters():
+            path = part.response(z) @ path
+        path = np.linalg.solve(np.eye(2) - path @ self._self_excitation().d, path)
+        return -path @ self._regulator().response(z)
+
+    def frequencies_hz(self) -> NDArray:
+        """From next to zero to half the sample rate, resolving each mode and the delay."""
+        rate_hz, delay = self._rate_hz, derived.delay_samples(self._config)
+        notches = np.array([section.pole for section in derived.filter_sections(self._config)])
+        notches_per_s = rate_hz * np.log(notches[notches != 0].astype(complex))
+        poles = np.concatenate([self._modal.poles_per_s, notches_per_s, notches_per_s.conj()])
+        grids = [
+            np.geomspace(1e-3 * NEUTRAL_GROWTH_PER_SAMPLE * rate_hz, rate_hz / 2, 3000),
+            np.linspace(0, rate_hz / 2, min(32 * delay, 1 << 18) + 1000),
+            stability.frequencies_around(poles, rate_hz),
+        ]
+        return np.unique(np.concatenate(grids))[1:]
+
+    def margins(self) -> response.Margins:
+        """Compression and the Lorentz force couple the two sides, so these are of eigenvalues."""
+        frequency_hz = self.frequencies_hz()
+        # Just outside the unit circle, so that the path goes around the integrators.
+        z = np.exp(NEUTRAL_GROWTH_PER_SAMPLE + 1j * math.tau * frequency_hz / self._rate_hz)
+        loci = stability.eigenloci(self.open_loop(z))
+        found = response.margins_of(frequency_hz, loci, not self.unstable_poles)
+        return replace(found, gain_margin_db=stability.gain_margin_db(loci, self.unstable_poles))
+
+    @cached_property
+    def _modal(self) -> ModalForm:
+        return ModalForm(self._cavities)
+
+    def _filters(self) -> list[Part]:
+        """A chain from `vector_sum` to `filtered`."""
+        parts, source = [], "vector_sum"
+        for number, section in enumerate(derived.filter_sections(self._config)):
+            parts.append(small_signal.sampled_filter(section, source, source := f"filter{number}"))
+        return [*parts, mix("filtered", {source: 1})]
+
+    def _regulator(self) -> Part:
+        """From `filtered` to `answer`, on those of amplitude and phase that the mode regulates."""
+        config, target = self._config, self._steady.vector_sum_sqrt_j
+        direction = target / abs(target)
+        regulated = {"SEL": [0, 0], "SELA": [1, 0]}.get(config["controller.mode"], [1, 1])
+        error = gain(np.diag(regulated) @ times(-1 / direction), iq("filtered"), iq("error"))
+        kp, ki = config["controller.kp"], config["controller.ki_per_s"] / self._rate_hz
+        law = mix("asked", {"error": kp})
+        if ki:
+            law = small_signal.sampled_filter(FirstOrderFilter(1, ki, kp + ki), "error", "asked")
+        scale = math.tau * config["controller.model_gamma_hz"] * derived.drive_per_rate(config)
+        scale *= direction * derived.phasor(
+            config["controller.output_gain_db"], config["controller.output_phase_deg"]
         )
-    for cavity, gain in gains.items():
-        for section in response.sampled_cavity(cavity, config["sample_rate_hz"]):
-            total += gain * section.response(z)
-    return total / config.count
+        return connect([error, law, mix("answer", {"asked": scale})], iq("filtered"), iq("answer"))
+
+    def _self_excitation(self) -> Part:
+        """The self-excited loop turns the whole drive with the field's phase."""
+        turned = linearised.steady_drive(self._config, self._steady)
+        turned *= self._config["controller.mode"] != "PI"
+        target = self._steady.vector_sum_sqrt_j
+        return small_signal.following_phase(turned, target, "filtered", "answer")
+
+    def _is_beside_passband_mode(self, frequency_hz: float) -> bool:
+        modes_hz = [
+            abs(math.remainder(one.cavity.pole_per_s(mode).imag / math.tau, self._rate_hz))
+            for one in self._steady.cavities
+            for mode in one.cavity.modes()[1:]
+        ]
+        return any(abs(frequency_hz - mode_hz) < 0.1 * mode_hz for mode_hz in modes_hz)
 
 
-def _linear_loop(config: Draft, frequency_hz: NDArray) -> NDArray:
-    rate_hz = config["sample_rate_hz"]
-    turn = 1j * math.tau * frequency_hz / rate_hz
-    loop = np.full(turn.shape, complex(config["controller.kp"]))
-    if config["controller.ki_per_s"]:
-        loop -= config["controller.ki_per_s"] / rate_hz / np.expm1(-turn)
-    sections = derived.filter_sections(config)
-    if config["amplifier.bandwidth_hz"]:
-        sections.append(control.low_pass(config["amplifier.bandwidth_hz"], rate_hz))
-    for section in sections:
-        loop *= section.response(np.exp(turn))
-    gain_db = config["controller.output_gain_db"] + config["amplifier.gain_db"]
-    phase_deg = config["controller.output_phase_deg"] + config["amplifier.phase_deg"]
-    scale = math.tau * config["controller.model_gamma_hz"] * derived.drive_per_rate(config)
-    delay = np.exp(-turn * derived.delay_samples(config))
-    return loop * scale * derived.phasor(gain_db, phase_deg) * delay * plant(config, frequency_hz)
+def locked(config: StationConfig) -> StationConfig:
+    """The station with its feedback on, and a self-excited loop locked in amplitude and phase."""
+    if not config["controller.feedback"]:
+        config = config.changed(Given.of("controller.feedback", True))
+    return config.changed(Given.of("controller.mode", "SELAP")) if runs_free(config) else config
 
 
-def _amplifier_slopes(config: Draft) -> tuple[complex, complex]:
-    """δ(output) = direct·δ(drive) + mirrored·δ(drive)*, in the frame of the drive."""
-    forward = abs(derived.operating_point(config).forward_sqrt_w) * math.sqrt(config.count)
-    drive = max(abs(derived.drive_for(config, forward)), 1e-6)
-    below, at, above = derived.amplifier_curve(config)(drive * np.array([0.999, 1, 1.001]))
-    radial, tangential = (above - below) / (0.002 * drive), at / drive
-    return complex(radial + tangential) / 2, complex(radial - tangential) / 2
+def instability(config: StationConfig) -> Instability | None:
+    """What grows in the station as it is set, or else once its loop is closed and locked."""
+    found = ClosedLoop(config).instability()
+    if found or (closed := locked(config)) is config:
+        return found
+    return ClosedLoop(closed).instability()
+
+
+def margins(config: StationConfig) -> response.Margins:
+    """Those of the closed and locked loop. It is stable only if `instability` finds nothing."""
+    found = ClosedLoop(closed := locked(config)).margins()
+    if closed is not config and ClosedLoop(config).unstable_poles:
+        return replace(found, is_stable=False)
+    return found
+
+
+def _has_time_to_ring(config: StationConfig) -> bool:
+    periods = [
+        mode["frequency_hz"] * config["cavity.mechanical_scale"] * config["timing.flat_top_s"]
+        for modes in config.stored("cavity.mechanical_modes")
+        for mode in modes
+    ]
+    if not periods:
+        return False
+    return not derived.is_pulsed(config) or min(periods) >= _FEWEST_MECHANICAL_PERIODS
+
+
+def _chosen(config: StationConfig) -> list[int]:
+    states = max(linearised.state_count(config.of_cavity(n)) for n in range(config.count))
+    count = min(config.count, _MOST_CAVITIES, _MOST_STATES // states)
+    return [round(index) for index in np.linspace(0, config.count - 1, count)]

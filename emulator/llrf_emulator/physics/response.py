@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrf_emulator.physics.cavity import Cavity
-from llrf_emulator.physics.control import FirstOrderFilter
 from llrf_emulator.physics.operating_point import OperatingPoint
 
 
@@ -29,17 +28,6 @@ def disturbance_responses(point: OperatingPoint, frequency_hz: ArrayLike) -> dic
         "beam": point.normalised_beam * response,
         "detuning": 1j * response,
     }
-
-
-def sampled_cavity(cavity: Cavity, sample_rate_hz: float) -> list[FirstOrderFilter]:
-    """From a held forward wave in √W to the probe in √J: a section for each mode, in parallel."""
-    sections = []
-    for mode in cavity.modes():
-        pole_per_s = cavity.pole_per_s(mode)
-        rise = complex(np.expm1(pole_per_s / sample_rate_hz))
-        weight = mode.probe_weight * mode.coupler_weight * cavity.coupling_sqrt_per_s
-        sections.append(FirstOrderFilter(1 + rise, weight * rise / pole_per_s, 0))
-    return sections
 
 
 @dataclass(frozen=True)
