@@ -48,6 +48,7 @@ nav:
       - how-to/use-python.md
       - how-to/use-the-clients.md
       - how-to/simulate-and-design.md
+      - how-to/design-a-controller.md
       - how-to/connect-firmware.md
       - how-to/check-a-controller.md
       - how-to/test-in-ci.md
@@ -62,6 +63,7 @@ nav:
       - how-to/deploy.md
   - Explanations:
       - explanations/physics.md
+      - explanations/linear-model.md
       - explanations/clocks.md
       - architecture.md
   - Reference:

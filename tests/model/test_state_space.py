@@ -200,14 +200,14 @@ def test_weak_feedback_leaves_the_instability_and_strong_feedback_cures_it():
 def test_the_command_names_the_instability(tmp_path):
     settings = [
         "controller.feedback=false",
-        "cavity.detuning_hz=100",
+        "cavity.detuning_hz=235",
         "controller.tuner_loop=false",
     ]
     options = [word for setting in settings for word in ("--set", setting)]
     result = run([*LLRF_EMU, "design", "lcls2", *options, "--output", tmp_path, "--json"])
     found = json.loads(result.stdout)
     assert not found["is_stable"]
-    assert found["instability"]["kind"] == "oscillatory ponderomotive"
+    assert found["instability"]["kind"] == "static ponderomotive"
 
 
 @pytest.mark.parametrize("seed", range(12))

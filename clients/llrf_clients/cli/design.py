@@ -37,7 +37,7 @@ def design(
         cause = {"instability": asdict(growing) if growing else None}
         print(json.dumps({"format": 1} | figures | cause, indent=2))
         return
-    crossover = "" if math.isnan(found.crossover_hz) else f" at {found.crossover_hz / 1e3:.3g} kHz"
+    crossover = "" if math.isnan(found.crossover_hz) else f" at {found.crossover_hz / 1e3:.4g} kHz"
     print(f"The loop is {'stable' if found.is_stable else 'UNSTABLE'}.")
     if growing:
         print(growing)
