@@ -10,12 +10,13 @@ import atheris
 from llrf_emulator import InputError, Station  # numba cannot compile instrumented code
 
 with atheris.instrument_imports(include=["llrf_emulator.config.tables", "llrf_emulator.wire"]):
-    from llrf_emulator.config import delimited, tables, text_files
+    from llrf_emulator.config import table_columns, tables, text_files
+    from llrf_emulator.config.readers import cells, layout, notes, text
     from llrf_emulator.loop_port.port import LoopPort
     from llrf_emulator.wire import messages, stream
     from llrf_emulator.wire.frames import AttachRequest, Header, Terms
 
-for module in (delimited, tables, text_files):
+for module in (cells, layout, notes, text, table_columns, tables, text_files):
     for function in vars(module).values():
         if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__code__"):
             atheris.instrument_func(function)

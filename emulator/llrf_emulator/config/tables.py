@@ -1,9 +1,7 @@
-"""The one reader for users' tables: a rising first column, and a real or complex value."""
+"""A station's tables, from files or arrays: a rising axis, and a real or complex value."""
 
-import io
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,45 +9,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.config.delimited import Columns, parse_delimited
-from llrf_emulator.config.text_files import decode, read_bytes
-from llrf_emulator.errors import InputError, shown
+from llrf_emulator.config import table_columns
+from llrf_emulator.config.readers import DataFile, open_file
+from llrf_emulator.config.readers.arrays import from_arrays
+from llrf_emulator.config.table_kinds import ANY, DRIVE, KINDS, TableKind
+from llrf_emulator.config.table_reading import FORMS as FORMS
+from llrf_emulator.config.table_reading import Options, Reading
+from llrf_emulator.errors import InputError, shown, suggestion
 
-_LARGEST_FILE_BYTES = 128 << 20
-_MOST_ROWS = 2_000_000
-_LARGEST_VALUE = 1e9
-FORMS = ("iq", "amplitude-degrees", "amplitude-radians")
+ARRAY_NAME = "array"
 
-_REAL_ONLY = ("microphonics.recording", "piezo.table")
-_IN_PHASE = {"i", "re", "real", "inphase"}
-_QUADRATURE = {"q", "im", "imag", "imaginary", "quadrature"}
-_AMPLITUDE = {"amplitude", "amp", "ampl", "magnitude", "mag", "abs"}
-_PHASE = {"phase", "pha", "angle", "arg"}
-_AXIS = {"time", "t", "x", "drive", "input"}
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
-_VALUE_SCALES = {"khz": 1e3}
-_UNREAD_UNITS = {
-    "db",
-    "dbm",
-    "w",
-    "kw",
-    "mw",
-    "mv",
-    "kv",
-    "mhz",
-    "h",
-    "hours",
-    "days",
-    "samples",
-    "index",
-}
+_OPTIONS = ("file", "columns", "units", "rate_hz", "sheet", "form")
+_ARRAYS = ("x", "y", "i", "q")
+# A curve whose small-signal gain is this near to one is left as it is.
+_UNIT_GAIN_WITHIN = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Rows in the table's own units. Only the name and the rows are stored in a recording."""
+
     name: str
     x: NDArray[np.float64]
     y: NDArray[np.complex128]
+    sources: tuple[tuple[str, str], ...] = ()  # each column that was read, and its unit there
+    removed_gain: complex = 1  # the small-signal gain that an amplifier's curve came with
 
     def to_dict(self) -> dict[str, Any]:
         columns = {"x": self.x, "i": self.y.real, "q": self.y.imag}
@@ -61,156 +45,151 @@ class Table:
         return cls(stored["name"], np.array(stored["x"], float), y)
 
 
-def table_from_setting(key: str, value: Any, folder: Path) -> Table | str:
-    """A setting names a file, or is `{file = "...", form = "iq"}`. An empty name is no table."""
-    options = dict(value) if isinstance(value, Mapping) else {"file": value}
-    file, form = options.pop("file", None), options.pop("form", None)
-    if options or not isinstance(file, str | PathLike):
-        raise InputError(
-            f'{key} must be a file name or {{file = "NAME", form = "iq"}}, not {shown(value)}.'
-        )
-    if file == "":
-        return ""
+def table_from_setting(key: str, value: Any, folder: Path | None) -> Table | str:
+    """The table that a setting's value describes.
+
+    Args:
+        key: The setting, which says what the table holds.
+        value: A file's name, or `{file, columns, units, rate_hz, sheet, form}`. Or arrays: rows of
+            `[x, y]` or `[x, i, q]`, or `{x or rate_hz, y or i and q}`. An empty value is no table.
+        folder: Where a file's path counts from. With None, only arrays are accepted.
+
+    Returns:
+        The table, or an empty text for none.
+
+    Raises:
+        InputError: The value or the file is refused.
+    """
+    if isinstance(value, Table):
+        return value
     try:
-        table = read_table(folder / file, form)
+        if isinstance(value, list | tuple | np.ndarray):
+            return _from_rows(value, KINDS[key])
+        options = dict(value) if isinstance(value, Mapping) else {"file": value}
+        if "file" not in options and options.keys() & set(_ARRAYS):
+            return _from_arrays(options, KINDS[key])
+        _check_keys(options, _OPTIONS)
+        file = options.pop("file", None)
+        if not isinstance(file, str | PathLike):
+            raise InputError(
+                'give a file\'s name, { file = "NAME", columns = [...] }, or rows such as '
+                f"[[0, 1], [0.001, 2]], not {shown(value)}."
+            )
+        if file == "":
+            return ""
+        if folder is None:
+            raise InputError("a running station takes a table as arrays, and opens no file.")
+        return read_table(folder / file, key=key, **options)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    if key in _REAL_ONLY and table.y.imag.any():
-        raise InputError(f"{key}: {file} must have two columns, the time and a real value.")
-    return table
 
 
-def read_table(path: str | PathLike[str], form: str | None = None) -> Table:
-    """Read delimited text, `.npy` or `.mat`. `form` says what two unnamed value columns are."""
-    path = Path(path)
-    if form is not None and str(form).lower() not in FORMS:
+def read_table(
+    path: str | PathLike[str],
+    form: str | None = None,
+    *,
+    key: str | None = None,
+    columns: Sequence[str | int] | None = None,
+    units: Sequence[str] | None = None,
+    rate_hz: float | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """Reads a table from delimited text, a spreadsheet, or a MATLAB, HDF5 or numpy file.
+
+    Args:
+        path: The file.
+        form: What two unnamed value columns are: one of `FORMS`.
+        key: The setting that the table is for. Without it, any quantity is accepted.
+        columns: Names, or numbers from 1, in the order that the table needs.
+        units: One for each column. They replace what the file states.
+        rate_hz: The sample rate in Hz, for a file with no column of times.
+        sheet: The name of a spreadsheet's sheet, or its number from 1.
+
+    Returns:
+        The table in s, Hz, V or √W.
+
+    Raises:
+        InputError: The file cannot be read, or leaves a doubt about a column or a unit.
+    """
+    options = Options(columns, units, rate_hz, form).checked()
+    return _table(open_file(path, sheet), Path(path).name, KINDS[key] if key else ANY, options)
+
+
+def _check_keys(options: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in options.keys() - set(known):
         raise InputError(
-            f"The form of {path} must be one of {', '.join(FORMS)}, not {shown(form)}."
+            f"a table has no option {shown(name)}.{suggestion(str(name), known)} "
+            f"The options are {', '.join(known)}."
         )
-    data = read_bytes(path, _LARGEST_FILE_BYTES)
-    if path.suffix.lower() in (".npy", ".mat"):
-        columns = _binary_columns(data, path)
-    else:
-        columns = parse_delimited(decode(data, str(path)), str(path))
-    _check_numbers(columns, path)
-    x = columns.values[:, 0].real * _unit_scale(columns.header[:1], _SECONDS, path)
-    if (falling := np.flatnonzero(np.diff(x) <= 0)).size:
-        raise InputError(
-            f"{path}, row {columns.rows[falling[0] + 1]}: the first column must rise from row to "
-            f"row, but {x[falling[0] + 1]:g} follows {x[falling[0]]:g}."
-        )
-    return Table(path.name, x, _values(columns, form and form.lower(), path).astype(complex))
 
 
-def _check_numbers(columns: Columns, path: Path) -> None:
-    rows, width = columns.values.shape
-    if not 2 <= rows <= _MOST_ROWS:
-        raise InputError(f"{path} has {rows} rows of numbers. It needs 2 to {_MOST_ROWS}.")
-    if width not in (2, 3):
-        raise InputError(
-            f"{path}, row {columns.rows[0]}: found {width} columns. It needs the time or the "
-            "drive, then one value, or I and Q, or amplitude and phase."
-        )
-    if (bad := np.argwhere(~(np.abs(columns.values) <= _LARGEST_VALUE))).size:
-        row, column = bad[0]
-        raise InputError(
-            f"{path}, row {columns.rows[row]}: {columns.values[row, column]} in column "
-            f"{column + 1} is not a finite number within ±{_LARGEST_VALUE:g}."
-        )
-    if columns.values[:, 0].imag.any() or (width == 3 and columns.values.imag.any()):
-        raise InputError(f"{path}: only the second of two columns may be complex.")
-
-
-def _words(label: str) -> set[str]:
-    return set(re.findall(r"√?[^\W\d_]+|°", label.lower().replace("sqrt_", "√")))
-
-
-def _unit_scale(labels: list[str], scales: Mapping[str, float], path: Path) -> float:
-    words = _words(labels[0]) if labels else set()
-    if "sqrt" not in words and (unread := words & _UNREAD_UNITS):
-        raise InputError(
-            f"{path}: the column {shown(labels[0])} is in {min(unread)}, which is not converted. "
-            "Give s, Hz, V, √W or a plain factor."
-        )
-    return next((scale for unit, scale in scales.items() if unit in words), 1.0)
-
-
-def _values(columns: Columns, form: str | None, path: Path) -> NDArray:
-    scale = _unit_scale(columns.header[1:2], _VALUE_SCALES, path)
-    if columns.values.shape[1] == 2:
-        return columns.values[:, 1] * scale
-    first, second = columns.values[:, 1].real, columns.values[:, 2].real
-    labels = [_words(label) for label in columns.header[1:]] or [set(), set()]
-    if labels[0] & (_QUADRATURE | _PHASE) and labels[1] & (_IN_PHASE | _AMPLITUDE):
-        first, second = second, first
-        labels.reverse()
-        _unit_scale(columns.header[2:], _VALUE_SCALES, path)
-    form = form or _form_of(labels[0], labels[1], path)
-    if form == "iq":
-        return first + 1j * second
-    if (negative := np.flatnonzero(first < 0)).size:
-        raise InputError(
-            f"{path}, row {columns.rows[negative[0]]}: the amplitude {first[negative[0]]:g} is "
-            "negative. Give it as a plain number, not in dB."
-        )
-    return first * np.exp(1j * (second if form == "amplitude-radians" else np.radians(second)))
-
-
-def _form_of(first: set[str], second: set[str], path: Path) -> str:
-    if first & _IN_PHASE and second & _QUADRATURE:
-        return "iq"
-    if first & _AMPLITUDE and second & _PHASE:
-        in_radians = second & {"rad", "radian", "radians"}
-        return "amplitude-radians" if in_radians else "amplitude-degrees"
-    raise InputError(
-        f"{path} does not say what its last two columns are. Head them 'i, q' or 'amplitude, "
-        f'phase_deg\', or give {{file = "{path.name}", form = "iq"}}. The forms are '
-        f"{', '.join(FORMS)}."
-    )
-
-
-def _binary_columns(data: bytes, path: Path) -> Columns:
+def _array(value: Any, dimensions: int, wanted: str) -> NDArray:
     try:
-        arrays = _npy_arrays(data) if path.suffix.lower() == ".npy" else _mat_arrays(data)
-    # The readers raise errors of many kinds on a damaged file.
-    except Exception as error:
-        raise InputError(f"{path} is not a readable {path.suffix} file: {error}") from None
-    if not arrays or any(array.dtype.kind not in "iufc" for array in arrays.values()):
-        raise InputError(f"{path} must hold numbers alone.")
-    if len(arrays) == 1:
-        (matrix,) = arrays.values()
-        if matrix.ndim != 2:
-            raise InputError(f"{path} holds an array of shape {matrix.shape}. It needs columns.")
-        header, values = [], matrix.T if matrix.shape[0] <= 3 < matrix.shape[1] else matrix
+        array = np.asarray(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iufc" or array.ndim != dimensions or len(array) < 2:
+        raise InputError(f"{wanted}, not {shown(value)}.")
+    return array
+
+
+def _from_rows(rows: Any, kind: TableKind) -> Table | str:
+    if not len(np.atleast_1d(rows) if isinstance(rows, np.ndarray) else rows):
+        return ""
+    wanted = f"give two or more rows of [{kind.axis.name}, {kind.value.name}]"
+    wanted += f" or [{kind.axis.name}, I, Q]" * kind.is_complex
+    matrix = _array(rows, 2, wanted)
+    if matrix.shape[1] not in (2, 3):
+        raise InputError(f"{wanted}, not rows of {matrix.shape[1]}.")
+    return _from_arrays(dict(zip("xiq", matrix.T, strict=False)), kind)
+
+
+def _from_arrays(options: dict[str, Any], kind: TableKind) -> Table:
+    _check_keys(options, (*_ARRAYS, "rate_hz", "units", "name"))
+    names = [name for name in _ARRAYS if name in options]
+    if [name for name in names if name != "x"] not in (["y"], ["i"], ["i", "q"]):
+        raise InputError("give the values as y, or as i and q.")
+    if ("x" in options) == ("rate_hz" in options):
+        raise InputError(f"give the {kind.axis.name} as x, or give rate_hz.")
+    arrays = {n: _array(options[n], 1, f"{n} must be two or more numbers") for n in names}
+    checked = Options(names, options.get("units"), options.get("rate_hz")).checked()
+    name = str(options.get("name", ARRAY_NAME))
+    return _table(from_arrays("the array", arrays), name, kind, checked)
+
+
+def _table(file: DataFile, name: str, kind: TableKind, options: Options) -> Table:
+    has_rate = options.rate_hz is not None
+    if has_rate and kind.axis is DRIVE:
+        raise InputError("rate_hz is for a table against time, and this one is against the drive.")
+    if options.columns:
+        choice = table_columns.named(file, kind, options.columns, has_rate)
     else:
-        header = sorted(arrays, key=lambda name: not _words(name) & _AXIS)
-        if not _words(header[0]) & _AXIS or len({array.size for array in arrays.values()}) > 1:
-            raise InputError(
-                f"{path} holds {', '.join(arrays)}. It needs one matrix, or vectors of one length "
-                "of which one is called time or drive."
-            )
-        values = np.column_stack([arrays[name].ravel() for name in header])
-    return Columns(header, values.astype(np.result_type(values, float)), range(1, len(values) + 1))
+        choice = table_columns.plain(file, kind, has_rate, options.form is not None)
+    reading = Reading(file, kind, options, choice)
+    x = reading.axis()
+    y = reading.values(x)
+    if not kind.is_complex and y.imag.any():
+        raise InputError(f"{file.name} must have two columns, the time and a real value.")
+    table = Table(name, x, y, tuple(reading.sources))
+    return _without_gain(table) if kind.axis is DRIVE else table
 
 
-def _npy_arrays(data: bytes) -> dict[str, NDArray]:
-    array = np.load(io.BytesIO(data), allow_pickle=False)
-    return {name: array[name] for name in array.dtype.names} if array.dtype.names else {"": array}
+def _without_gain(curve: Table) -> Table:
+    """The drive is the output of a linear amplifier, so a curve starts with a slope of one."""
+    gain = _small_signal_gain(curve.x, curve.y)
+    if abs(gain - 1) < _UNIT_GAIN_WITHIN:
+        return curve
+    return replace(curve, x=curve.x * abs(gain), y=curve.y * (abs(gain) / gain), removed_gain=gain)
 
 
-def _mat_arrays(data: bytes) -> dict[str, NDArray]:
-    if not data.startswith(b"MATLAB 7.3"):
-        from scipy.io import loadmat
-
-        return {k: v for k, v in loadmat(io.BytesIO(data)).items() if not k.startswith("__")}
-    import h5py
-
-    arrays = {}
-    with h5py.File(io.BytesIO(data)) as file:
-        for name, item in file.items():
-            if isinstance(item, h5py.Dataset):
-                if item.size > 3 * _MOST_ROWS:
-                    raise ValueError(f"{name} has more than {_MOST_ROWS} rows")
-                array = item[()].T  # MATLAB stores columns first
-                arrays[name] = array["real"] + 1j * array["imag"] if array.dtype.names else array
-    return arrays
+def _small_signal_gain(drive: NDArray, output: NDArray) -> complex:
+    """The slope at the origin, from the rows below a fifth of the largest output, or the first."""
+    is_driven = (drive > 0) & (output != 0)
+    drive, output = drive[is_driven], output[is_driven]
+    if not drive.size:
+        return 1
+    low = max(int(np.argmax(abs(output) > 0.2 * abs(output).max())), 1)
+    x = drive[:low] / drive[low - 1]
+    # With rows enough, a cubic term takes up the compression that there is even so.
+    terms = np.column_stack([x, x**3] if low >= 6 else [x])
+    return complex(np.linalg.lstsq(terms, output[:low])[0][0] / drive[low - 1]) or 1

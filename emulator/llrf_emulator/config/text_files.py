@@ -27,13 +27,19 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 def decode(data: bytes, name: str) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as a newline."""
+    text = data.decode(encoding_of(data, name, is_whole=True))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(data: bytes, name: str, is_whole: bool = False) -> str:
+    """The encoding of a text that starts with these bytes."""
     for encoding in _likely_encodings(data):
         try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
+            text = codecs.getincrementaldecoder(encoding)().decode(data, is_whole)
+        except UnicodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            return encoding
     raise InputError(f"{name} is not a text file. Save it as UTF-8.")
 
 
