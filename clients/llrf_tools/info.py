@@ -5,7 +5,9 @@ import math
 from typing import Any
 
 from llrf_emulator.config import derived, frontend
+from llrf_emulator.config.consistency import unused_tables
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.table_kinds import DRIVE, KINDS
 
 _Rows = list[tuple[str, str, Any, str]]  # the key in JSON, the label, the value, the unit
 
@@ -84,4 +86,36 @@ def describe(config: StationConfig) -> dict[str, _Rows]:
                 "samples",
             ),
         ]
+    return sections
+
+
+def describe_tables(config: StationConfig) -> dict[str, _Rows]:
+    """For each table that the station has, how it was read and whether it has an effect."""
+    unused = unused_tables(config, [config.of_cavity(n) for n in range(config.count)])
+    sections: dict[str, _Rows] = {}
+    for key, kind in KINDS.items():
+        if not (table := config[key]):
+            continue
+        values = abs(table.y) if kind.is_complex else table.y.real
+        name = kind.value.name + "'s amplitude" * kind.is_complex
+        sections[key] = [
+            ("file", "From", table.name, ""),
+            ("rows", "Rows", len(table.x), ""),
+            ("span", f"Span of the {kind.axis.name}", table.x[[0, -1]].tolist(), kind.axis.unit),
+            ("range", f"Range of the {name}", [values.min(), values.max()], kind.value.unit),
+            ("columns", "Columns", [column for column, _ in table.sources], ""),
+            ("units", "Their units", [unit for _, unit in table.sources], ""),
+            (
+                "in_use",
+                "In use",
+                key not in unused,
+                f"since {unused[key]}" if key in unused else "",
+            ),
+        ]
+        if kind.axis is DRIVE:
+            gain, phase_rad = cmath.polar(table.removed_gain)
+            sections[key] += [
+                ("removed_gain_db", "Small-signal gain, taken out", 20 * math.log10(gain), "dB"),
+                ("removed_phase_deg", "Its phase, taken out", math.degrees(phase_rad), "deg"),
+            ]
     return sections

@@ -69,7 +69,8 @@ TRACES = {
     "a stated rate": "# rate: 500 Hz\n# CAV1:DF\n" + VALUES,
     "a rate in kS/s": "Sampling rate (kS/s),0.5\ndetuning\n" + VALUES,
     "an interval": "% dt = 2 ms\n" + VALUES,
-    "one column with decimal commas": "# fs = 0,5 kHz\n" + VALUES.replace(".0", "").replace(".", ","),
+    "one column with decimal commas": "# fs = 0,5 kHz\n"
+    + VALUES.replace(".0", "").replace(".", ","),
     "counted samples": "# fs = 500\nsample,df,\n" + COUNTED,
     "settings beside the data": "Record Length,4,,0,1.5,\nSample Interval,2e-3,,0.002,-2,\n"
     ",,,0.004,3.25,\nSource,CH2,,0.006,0.5,\n",
@@ -81,7 +82,10 @@ TRACES = {
     "a change of zone": "2025-03-30T01:59:59.998+01:00,1.5\n2025-03-30T03:00:00+02:00,-2\n"
     "2025-03-30T03:00:00.002+02:00,3.25\n2025-03-30T03:00:00.004+02:00,0.5\n",
     "a date and a time": "Datum;Zeit;df\n"
-    + rows("15.06.2025;12:00:00,00{};{}", *MS).replace(".5", ",5").replace(".25", ",25").replace("2.0", "2"),
+    + rows("15.06.2025;12:00:00,00{};{}", *MS)
+    .replace(".5", ",5")
+    .replace(".25", ",25")
+    .replace("2.0", "2"),
     "times across midnight": "23:59:59.998,1.5\n00:00:00,-2\n00:00:00.002,3.25\n0:00:00.004,.5\n",
     "a monitor's log": rows("CAV1:DF 2025-06-15 12:00:00.00{}000 {}", *MS),
 }
@@ -271,7 +275,7 @@ def test_a_workbook(read, tmp_path):
     for ms, hz in zip(*MS, strict=True):
         sheet.append([datetime.datetime(2025, 6, 15, 12, 0, 0, 1000 * ms), hz])
     book.save(tmp_path / "log.xlsx")
-    with pytest.raises(InputError, match="'Run 1', 'Run 2'. Choose one"):
+    with pytest.raises(InputError, match=r"'Run 1', 'Run 2'. Choose one"):
         read(TRACE, None, "log.xlsx")
     assert_is_the_trace(read(TRACE, None, "log.xlsx", sheet="run 2"))
     assert_is_the_trace(read(TRACE, None, "log.xlsx", sheet=2))

@@ -1,10 +1,11 @@
 """`llrf-emu info`."""
 
 import json
+from typing import Any
 
 from llrf_clients.cli import options
 from llrf_emulator.wire.messages import finite
-from llrf_tools.info import describe
+from llrf_tools.info import describe, describe_tables
 
 
 def info(
@@ -16,10 +17,14 @@ def info(
     """Print a station's parameters, its operating point, and its optimal detuning and coupling."""
     config = options.station(source, settings, ideal)
     sections = describe(config)
+    tables = describe_tables(config)
     if as_json:
         values = {
             name: {key: finite(value) for key, _, value, _ in rows}
             for name, rows in sections.items()
+        }
+        values["tables"] = {
+            name: {key: value for key, _, value, _ in rows} for name, rows in tables.items()
         }
         print(json.dumps({"format": 1, "name": config["name"]} | values, indent=2))
         return
@@ -28,3 +33,13 @@ def info(
         options.print_table(
             name.replace("_", " ").capitalize(), ("", "", ""), [row[1:] for row in rows]
         )
+    for key, rows in tables.items():
+        options.print_table(key, ("", "", ""), [(row[1], _shown(row[2]), row[3]) for row in rows])
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return ", ".join(item or "none" for item in value)
+    return "{:.6g} to {:.6g}".format(*value) if isinstance(value, list) else value

@@ -46,12 +46,25 @@ def cautions(station: Values, cavities: Sequence[Values]) -> list[str]:
     """What is allowed, but may not be what the user meant."""
     nyquist_hz = station["sample_rate_hz"] / 2
     offsets_hz = {hz for cavity in cavities for hz in cavity["cavity.passband_offsets_hz"]}
-    return [
+    aliases = [
         f"cavity.passband_offsets_hz: the mode at {offset_hz:g} Hz lies beyond half the sample "
         f"rate ({nyquist_hz:g} Hz), so it appears at an alias. Raise sample_rate_hz or drop it."
         for offset_hz in sorted(offsets_hz)
         if abs(offset_hz) > nyquist_hz
     ]
+    unused = unused_tables(station, cavities)
+    return aliases + [f"{key} is not in use, since {why}." for key, why in unused.items()]
+
+
+def unused_tables(station: Values, cavities: Sequence[Values]) -> dict[str, str]:
+    """For each table that is given but has no effect, the reason."""
+    unused = {}
+    if station["amplifier.table"] and (kind := station["amplifier.kind"]) != "table":
+        unused["amplifier.table"] = f'amplifier.kind is "{kind}" and not "table"'
+    modes = (mode for cavity in cavities for mode in cavity["cavity.mechanical_modes"])
+    if station["piezo.table"] and not any(mode["piezo_hz_per_v"] for mode in modes):
+        unused["piezo.table"] = "none of cavity.mechanical_modes has a piezo_hz_per_v"
+    return unused
 
 
 def _check_amplifier(station: Values) -> None:

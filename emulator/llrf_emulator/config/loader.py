@@ -55,6 +55,17 @@ def beside(folder: Path, source: str) -> str:
     return source if source.strip().lower() in preset_names() else str(folder.resolve() / source)
 
 
+def with_tables_beside(folder: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides from a file in that folder, with its tables' paths made absolute."""
+    settings = dict(_dotted(overrides, ""))
+    for key, value in settings.items():
+        file = value.get("file") if isinstance(value, Mapping) else value
+        if find(key)[0].kind is Kind.TABLE and file and isinstance(file, str):
+            path = str(folder.resolve() / file)
+            settings[key] = {**value, "file": path} if isinstance(value, Mapping) else path
+    return settings
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     return parse_document(decode(read_bytes(path, _LARGEST_FILE_BYTES), str(path)), str(path))
 
@@ -102,6 +113,8 @@ def _add_layer(layers: Layers, document: Mapping[str, Any], folder: Path) -> Non
                 f"{other.key} and {given.key} give the same quantity. Keep one of them."
             )
         layer[given.setting.stored_key, given.cavity] = given
+    if any(given.key == "amplifier.table" and given.values[0] for given in written):
+        layers.pop("amplifier.kind", None)  # A measured curve replaces the curve beneath it.
     # A value for one cavity wins over that for all, whichever is written first.
     for given in sorted(layer.values(), key=lambda given: given.cavity is not None):
         earlier = [] if given.cavity is None else layers.get(given.setting.stored_key, [])

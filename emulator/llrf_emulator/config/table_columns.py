@@ -48,7 +48,7 @@ def plain(file: DataFile, kind: TableKind, has_rate: bool, has_form: bool) -> Ch
     others = [c for c in others if not is_index(c) and not _is_axis(c, kind.axis)] or others
     if not others:
         raise unclear(file, kind, f"has no column for the {kind.value.name}", axis)
-    if len(others) == 2 and (has_form or (form_of(others) and _are_parts(*others, kind))):
+    if len(others) == 2 and (has_form or (form_of(others) and _are_parts(others, kind))):
         return Choice(axis, others)
     leads = [c for c in others if not _is_phase(c) and not c.words & labels.QUADRATURE] or others
     leads = _narrowed(
@@ -163,9 +163,9 @@ def _is_phase(column: Column) -> bool:
     return bool(column.words & labels.PHASE)
 
 
-def _are_parts(first: Column, second: Column, kind: TableKind) -> bool:
+def _are_parts(pair: Sequence[Column], kind: TableKind) -> bool:
     """Whether two columns are parts of one signal, and not of two."""
-    first, second = in_order([first, second])
+    first, second = in_order(pair)
     if not kind.is_complex and not first.words & (labels.IN_PHASE | labels.AMPLITUDE):
         return False
     return second.words <= first.words | kind.value.words | _PARTS | _OF_ANY_PHASE
@@ -176,7 +176,7 @@ def _partner(file: DataFile, kind: TableKind, axis: Column | None, lead: Column)
     columns = [c for c in file.columns if c not in (axis, lead) and c.content is not Content.TEXT]
     parts = [column for column in columns if form_of([lead, column]) and not _is_phase(lead)]
     own = _narrowed(
-        [column for column in parts if _are_parts(lead, column, kind)],
+        [column for column in parts if _are_parts([lead, column], kind)],
         lambda column: form_of([lead, column]) == "iq",
         lambda column: column.words - _PARTS == lead.words - _PARTS,
     )

@@ -172,7 +172,7 @@ class Reading:
                 f"{error} {self._units_advice(column, quantity)} {self._file.listing()}"
             ) from None
         self._check_size(column, values, _LARGEST_VALUE)
-        self.sources.append((column.label or f"column {column.number}", unit))
+        self.sources.append((column.label or f"column {column.number}", unit or quantity.unit))
         return values
 
     def _units_advice(self, column: Column, quantity: Quantity) -> str:

@@ -109,7 +109,7 @@ def _file_of(name: str, variables: list[_Variable], notes: Notes, guard: Any) ->
                     loaded[variable.name] = np.squeeze(variable.load())
             array = loaded[variable.name]
             values.append(
-                _numbers((array.T if is_turned else array).reshape(column.length, -1)[:, index])
+                _numbers((array.T if is_turned else array).reshape(column.length or 0, -1)[:, index])
             )
         return Rows(values, range(1, len(values[0]) + 1))
 
@@ -271,5 +271,5 @@ def _members(dtype: np.dtype) -> dict[str | None, np.dtype]:
     """The numbers in each element of a dataset, by their names if it is a record."""
     if dtype.names == ("real", "imag"):
         return {None: np.dtype(complex)}
-    members = {name: dtype[name] for name in dtype.names or ()} or {None: dtype}
-    return {name: each for name, each in members.items() if each.kind in "biufc"}
+    members = ((name, dtype[name] if name else dtype) for name in dtype.names or [None])
+    return {name: each for name, each in members if each.kind in "biufc"}

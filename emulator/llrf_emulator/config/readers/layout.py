@@ -130,9 +130,10 @@ def _settings_beside(data: list[_Line], usual: frozenset[int], notes: Notes) -> 
     Returns:
         Labels for those two columns, by their places.
     """
-    names = {}
+    names: dict[int, str] = {}
     for key in (place - 3 for place in sorted(usual) if place >= 3 and place + 1 in usual):
-        if {key, key + 2} & usual or not data[0].cell(key) or all(x.cell(key) for x in data):
+        has_gaps = data[0].cell(key) and not all(line.cell(key) for line in data)
+        if {key, key + 2} & usual or not (has_gaps or data[0].cell(key) == "Record Length"):
             continue
         settings = {line.cell(key).lower(): line.cells[key : key + 3] for line in data[:50]}
         for setting in settings.values():

@@ -203,7 +203,8 @@ class _Loader:
         return True
 
     def _add_cell_by_cell(self, first_row: int, lines: list[str]) -> None:
-        rows, table = [], []
+        rows: list[int] = []
+        table = []
         for row, line in enumerate(lines, first_row):
             if not _is_content(line):
                 continue
