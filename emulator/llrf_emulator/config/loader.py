@@ -42,12 +42,16 @@ def load(
     source: str, overrides: Overrides = None, ideal: bool = False, folder: Path = Path()
 ) -> StationConfig:
     """A preset or a file, as the command line names it. Overrides name tables from `folder`."""
-    path = Path(source)
-    is_preset = source.strip().lower() in preset_names()
-    is_file = not is_preset and (path.suffix or len(path.parts) > 1 or path.exists())
-    return _finish(
-        _file_layers(path if is_file else _preset_path(source)), overrides, ideal, folder
-    )
+    return _finish(_source_layers(source), overrides, ideal, folder)
+
+
+def load_adapted(
+    source: str, settings: Mapping[str, Any], folder: Path, overrides: Overrides
+) -> StationConfig:
+    """A station with the settings of a file in `folder` over it, and overrides over those."""
+    layers = _source_layers(beside(folder, source))
+    _add_layer(layers, settings, folder)
+    return _finish(layers, overrides, ideal=False)
 
 
 def beside(folder: Path, source: str) -> str:
@@ -91,6 +95,13 @@ def _preset_path(name: object) -> Path:
             f"The presets are {', '.join(names)}."
         )
     return _PRESETS / f"{word}.toml"
+
+
+def _source_layers(source: str) -> Layers:
+    path = Path(source)
+    is_preset = source.strip().lower() in preset_names()
+    is_file = not is_preset and (path.suffix or len(path.parts) > 1 or path.exists())
+    return _file_layers(path if is_file else _preset_path(source))
 
 
 def _file_layers(path: Path) -> Layers:
