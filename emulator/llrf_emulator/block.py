@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntFlag
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,10 +25,19 @@ class Flag(IntFlag):
 FIELD_AT, DETUNING_AT, PROBE_AT, FORWARD_AT, REVERSE_AT, CAVITY_BYTES = 0, 16, 24, 32, 40, 48
 VECTOR_SUM_BYTES = 8
 STATION_BYTES = VECTOR_SUM_BYTES + 1
+_CACHE_LINE_BYTES = 64
 
 
 def buffer_bytes(cavities: int, capacity: int) -> int:
     return (cavities * CAVITY_BYTES + STATION_BYTES) * capacity
+
+
+def aligned(count: int, dtype: Any, allocate: Any = np.zeros) -> NDArray:
+    """An array that starts on a cache line, as vectors must."""
+    size = count * np.dtype(dtype).itemsize
+    raw = allocate(size + _CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[start : start + size].view(dtype)
 
 
 class Flagged:

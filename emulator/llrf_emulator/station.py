@@ -1,29 +1,26 @@
 """The whole emulator in one process, with no clock and no socket."""
 
-import math
-import sys
 from collections.abc import Callable, Mapping
 from numbers import Real
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from llrf_emulator.block import Block, buffer_bytes
+from llrf_emulator.block import Block
+from llrf_emulator.buffers import Buffers
 from llrf_emulator.config import derived, frontend, loader
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.kernel.jit.structs import aligned
-from llrf_emulator.kernel.schedule.machine import NO_DRIVE, Machine, check_samples
-from llrf_emulator.loop_port.in_process import InProcess
+from llrf_emulator.model import NO_DRIVE, Model, check_samples
+from llrf_emulator.snapshot import Snapshot
 from llrf_emulator.wire.frames import AttachRequest
 from llrf_emulator.wire.loop_client import Loop
 
-_LARGEST_BLOCK_BYTES = 1 << 34
-# Buffers between these sizes are used again, since fresh pages cost more than the model does.
-_POOLED_BYTES = range(1 << 16, 1 << 30)
-_POOLED_BUFFERS = 2
+if TYPE_CHECKING:
+    from llrf_emulator.loop_port.in_process import InProcess
+
 _COMPLEX = np.dtype(np.complex128)
 
 
@@ -31,15 +28,23 @@ class Station:
     """One amplifier and one controller that drive one or more cavities.
 
     Make one with `from_preset` or `from_file`. The same station, seed and inputs give the same
-    bits however the run is cut into calls. One thread at a time may use it.
+    bits however the run is cut into calls. One thread at a time may use it. `copy.deepcopy` and
+    `pickle` give a station that goes on with the same bits, within the limits of `snapshot`.
+
+    Args:
+        config: The station's settings, as the loader gives them.
+        seed: The seed of all noise and random faults, from 0 to 2**63 − 1.
+        model: `"kernel"` or `"reference"`, as for `from_preset`.
+
+    Raises:
+        InputError: The seed or the model is not valid.
     """
 
-    def __init__(self, config: StationConfig, seed: int = 0) -> None:
-        self._machine = Machine(config, seed)
+    def __init__(self, config: StationConfig, seed: int = 0, model: str = "kernel") -> None:
+        self._machine = _model_class(model)(config, seed)
         self._cavities = config.count
-        self._sample_bytes = buffer_bytes(config.count, 1)
+        self._buffer = Buffers(config.count).take
         self._outside: InProcess | None = None
-        self._pool: list[NDArray[np.uint8]] = []
 
     @classmethod
     def from_preset(
@@ -48,9 +53,27 @@ class Station:
         overrides: Mapping[str, Any] | None = None,
         ideal: bool = False,
         seed: int = 0,
+        model: str = "kernel",
     ) -> "Station":
-        """`ideal` leaves the paper's equation alone, at optimal detuning. Overrides always win."""
-        return cls(loader.load_preset(name, overrides, ideal), seed)
+        """Make one of the stations that come with the emulator.
+
+        Args:
+            name: The preset, such as `"xfel"`.
+            overrides: Settings by their dotted keys. They win over the preset and over `ideal`.
+            ideal: Leave out every imperfection, which leaves the cavity's equation alone, at
+                optimal detuning.
+            seed: The seed of all noise and random faults, from 0 to 2**63 − 1.
+            model: `"kernel"` is the compiled model. `"reference"` is the same signal path in
+                plain Python, to read and to step through. It is thousands of times slower, and
+                has no loop ports, interlocks or faults.
+
+        Returns:
+            The station, at sample 0.
+
+        Raises:
+            InputError: The preset is unknown, or an argument or a setting is not valid.
+        """
+        return cls(loader.load_preset(name, overrides, ideal), seed, model)
 
     @classmethod
     def from_file(
@@ -59,8 +82,24 @@ class Station:
         overrides: Mapping[str, Any] | None = None,
         ideal: bool = False,
         seed: int = 0,
+        model: str = "kernel",
     ) -> "Station":
-        return cls(loader.load_file(path, overrides, ideal), seed)
+        """Make a station from a station file.
+
+        Args:
+            path: The TOML file.
+            overrides: Settings by their dotted keys. They win over the file and over `ideal`.
+            ideal: Leave out every imperfection, as for `from_preset`.
+            seed: The seed of all noise and random faults, from 0 to 2**63 − 1.
+            model: `"kernel"` or `"reference"`, as for `from_preset`.
+
+        Returns:
+            The station, at sample 0.
+
+        Raises:
+            InputError: The file cannot be read, or an argument or a setting is not valid.
+        """
+        return cls(loader.load_file(path, overrides, ideal), seed, model)
 
     @property
     def _config(self) -> StationConfig:
@@ -95,7 +134,7 @@ class Station:
 
     def trigger(self, at_sample: int | None = None) -> int:
         """Fire one beam pulse, and return the sample at which it starts."""
-        waiting = self._machine.state.timing.waiting_triggers if at_sample is None else 0
+        waiting = self._machine.waiting_triggers if at_sample is None else 0
         return self._machine.set("beam.trigger", True, at_sample) + waiting
 
     @property
@@ -176,8 +215,52 @@ class Station:
             else:
                 self._machine.advance(samples)
 
-    def _in_process(self) -> InProcess:
-        self._outside = self._outside or InProcess(self._machine)
+    def snapshot(self) -> Snapshot:
+        """Keep the station's whole state, with its settings, pending changes, faults and learning.
+
+        Returns:
+            What `restore` takes.
+
+        Raises:
+            InputError: A `loop` or a plugin is attached, whose own state a snapshot cannot hold.
+        """
+        self._check_is_alone()
+        return self._machine.snapshot()
+
+    def restore(self, kept: Snapshot) -> None:
+        """Go back, or forward, to a snapshot. From there the station gives the same bits again.
+
+        Args:
+            kept: A snapshot of this station, or of one with the same fixed settings.
+
+        Raises:
+            InputError: The snapshot is of another station, or a `loop` or a plugin is attached.
+        """
+        if not isinstance(kept, Snapshot):
+            raise InputError(f"restore takes what snapshot() returned, not {shown(kept)}.")
+        self._check_is_alone()
+        self._machine.restore(kept)
+        self._outside = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (type(self), self.snapshot())
+
+    def _check_is_alone(self) -> None:
+        if self._outside and self._outside.is_attached:
+            raise InputError(
+                "A snapshot cannot hold the state of an outside controller. Close the loop first, "
+                "or take the snapshot before you call loop() or plug_in()."
+            )
+
+    def _in_process(self) -> "InProcess":
+        if self._machine.name == "reference":
+            raise InputError(
+                "The reference model has no loop port. Give it your drive with step(), "
+                'or leave out model="reference".'
+            )
+        from llrf_emulator.loop_port.in_process import InProcess
+
+        self._outside = self._outside or InProcess(self._machine)  # type: ignore[arg-type]
         return self._outside
 
     def _samples(self, seconds: Any) -> int:
@@ -185,26 +268,25 @@ class Station:
             raise InputError(f"The time must be from 0 to 1e8 seconds, not {shown(seconds)}.")
         return round(float(seconds) * self.sample_rate_hz)
 
-    def _buffer(self, samples: int) -> tuple[NDArray[np.uint8], int]:
-        size = samples * self._sample_bytes
-        if size < _POOLED_BYTES.start:
-            return np.empty(size, np.uint8), samples
-        if size > _LARGEST_BLOCK_BYTES:
-            raise InputError(
-                f"A block of {samples} samples would take {size / 2**30:.0f} GiB. The limit is "
-                f"{_LARGEST_BLOCK_BYTES >> 30}. Run in shorter calls, or skip time with advance()."
-            )
-        # Rows an odd number of cache lines long do not compete for the same cache sets.
-        capacity = (math.ceil(samples / 8) | 1) * 8
-        size = capacity * self._sample_bytes
-        for kept in self._pool:
-            # Every view refers to the base: here only `kept` and the argument of the call do.
-            if len(kept) == size and sys.getrefcount(kept.base) == 2:
-                return kept[:], capacity
-        buffer = aligned(size, np.uint8, np.empty)
-        if size in _POOLED_BYTES:
-            self._pool = [buffer, *self._pool][:_POOLED_BUFFERS]
-        return buffer[:], capacity
+
+def _model_class(name: str) -> type[Model]:
+    """Each is imported when it is asked for, so that the reference model runs without numba."""
+    if name == "kernel":
+        from llrf_emulator.kernel.schedule.machine import Machine
+
+        return Machine
+    if name == "reference":
+        from llrf_emulator.reference.model import Reference
+
+        return Reference
+    raise InputError(f'model must be "kernel" or "reference", not {shown(name)}.')
+
+
+def _restored(kind: type[Station], kept: Snapshot) -> Station:
+    station = kind.__new__(kind)
+    Station.__init__(station, kept.config, kept.seed, kept.model)
+    station.restore(kept)
+    return station
 
 
 def _as_samples(name: str, values: Any, dtype: type) -> NDArray:

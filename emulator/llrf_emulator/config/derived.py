@@ -13,6 +13,7 @@ from llrf_emulator.physics import Cavity, OperatingPoint, amplifier, beam_phasor
 LARGEST_DRIVE_SQRT_W = 1e9
 LARGEST_BEAM_A = 1e6
 LARGEST_PIEZO_V = 1e4
+_NO_LEAK_DB = 200
 
 
 def cavity(values: Values) -> Cavity:
@@ -97,6 +98,25 @@ def phasor(gain_db: float, phase_deg: float) -> complex:
     return 10 ** (gain_db / 20) * complex(math.cos(phase_rad), math.sin(phase_rad))
 
 
+def forward_share(values: Values, total_share: float) -> complex:
+    """One cavity's forward wave over the amplifier's."""
+    fraction = values["cavity.power_share"] / total_share
+    return math.sqrt(fraction) * phasor(0, values["cavity.drive_phase_deg"])
+
+
+def cable(values: Values, channel: str) -> complex:
+    key = f"measurement.{channel}"
+    return phasor(values[f"{key}_gain_db"], values[f"{key}_phase_deg"])
+
+
+def leak(values: Values, channel: str) -> complex:
+    """The part of the other wave that the forward or the reverse channel picks up."""
+    directivity_db = values["measurement.directivity_db"]
+    if channel == "probe" or directivity_db >= _NO_LEAK_DB:
+        return 0j
+    return phasor(-directivity_db, values[f"measurement.{channel}_leak_deg"])
+
+
 def saturation_sqrt_w(values: Values) -> float:
     """The amplifier's largest output, or infinity."""
     match values["amplifier.kind"]:
@@ -156,6 +176,12 @@ def filter_sections(values: Values) -> list[control.FirstOrderFilter]:
     return sections
 
 
+def fitted_interlocks(values: Values) -> int:
+    """A bit for each interlock that the station has."""
+    keys = ("arc", "quench", "field_mv", "forward_kw", "reverse_kw", "controller")
+    return sum(bool(values[f"interlocks.{key}"]) << n for n, key in enumerate(keys))
+
+
 def has_beam_slots(values: Values) -> bool:
     keys = ("pattern", "charge_jitter_percent", "phase_jitter_deg")
     return any(values[f"beam.{key}"] for key in keys)
@@ -172,10 +198,25 @@ def drive_for(values: Values, forward: complex) -> complex:
     """The drive at which the amplifier gives that wave, or comes nearest."""
     if values["amplifier.kind"] == "linear" or not forward:
         return forward
+    return complex(_drives_for(values, np.array(forward)))
+
+
+def inverts_amplifier(values: Values) -> bool:
+    return values["controller.invert_amplifier"] and values["amplifier.kind"] != "linear"
+
+
+def inverse_amplifier(values: Values) -> tuple[NDArray, NDArray]:
+    """The feed-forward's table: real forward waves, and the complex drives that give them."""
+    largest = abs(amplifier_curve(values)(np.array(saturating_drive_sqrt_w(values))))
+    forwards = np.linspace(0, largest, 1025)
+    return forwards, _drives_for(values, forwards)
+
+
+def _drives_for(values: Values, forward: NDArray) -> NDArray:
     curve = amplifier_curve(values)
     drives = np.linspace(0, saturating_drive_sqrt_w(values), 20_001)
     drive = np.interp(abs(forward), np.maximum.accumulate(np.abs(curve(drives))), drives)
-    return complex(drive * np.exp(1j * (np.angle(forward) - np.angle(curve(np.array(drive))))))
+    return drive * np.exp(1j * (np.angle(forward) - np.angle(curve(drive))))
 
 
 def drive_per_rate(values: Values) -> float:

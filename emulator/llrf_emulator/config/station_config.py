@@ -184,8 +184,28 @@ class StationConfig(Draft):
             value = given.stored_value(0, self)
         return StationConfig({}, self._stored | {key: value})
 
+    def differences(self, other: "StationConfig") -> list[str]:
+        """The keys that have another value there."""
+        return [s.key for s in _STORED if not is_same(self.stored(s.key), other.stored(s.key))]
+
+    def written_keys(self) -> set[str]:
+        """The keys that a user's file or overrides gave, and not a preset."""
+        return {key for key, layers in self._given.items() if not all(g.is_preset for g in layers)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StationConfig, ({}, self._stored)
+
     def started_cold(self) -> "StationConfig":
         return StationConfig({}, self._stored | {"start": "cold", "fault.schedule": ()})
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two stored values are equal. Tables are compared by their rows."""
+    if first is second:
+        return True
+    if isinstance(first, Table) and isinstance(second, Table):
+        return np.array_equal(first.x, second.x) and np.array_equal(first.y, second.y)
+    return type(first) is not Table and type(second) is not Table and bool(first == second)
 
 
 class _CavityValues:

@@ -22,6 +22,10 @@ class InProcess:
         self._last_end = 0  # `step` and `run` move the model without the ring
 
     @property
+    def is_attached(self) -> bool:
+        return self._port.terms is not None
+
+    @property
     def has_plugin(self) -> bool:
         return self._plugin is not None
 

@@ -14,7 +14,10 @@ _KLYSTRON_LARGEST_OVERDRIVE = 1.6
 def solid_state(drive: ArrayLike, hardness: float, am_pm_rad: float = 0.0) -> NDArray:
     """x / (1 + x^c)^(1/c), with a phase that reaches `am_pm_rad` at full output."""
     x = np.asarray(drive, float)
-    output = x / (1 + x**hardness) ** (1 / hardness)
+    # Divided through by the larger of x and 1, so that no power overflows.
+    output = np.minimum(x, 1) / (1 + (np.minimum(x, 1) / np.maximum(x, 1)) ** hardness) ** (
+        1 / hardness
+    )
     return output * np.exp(1j * am_pm_rad * output**2)
 
 

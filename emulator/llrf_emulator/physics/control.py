@@ -9,6 +9,7 @@ from typing import Any
 _DELAY_PHASE_AT_CROSSOVER_RAD = 0.2
 # With next to no delay, more gain than this only turns noise into drive.
 _HIGHEST_CROSSOVER_RAD_PER_S = math.tau * 50e3
+_MOST_KNOTS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ def in_parallel(cascade: list[FirstOrderFilter]) -> tuple[complex, list[FirstOrd
         )
         parallel.append(FirstOrderFilter(section.pole, section.gain * others, 0))
     return math.prod(section.direct for section in cascade), parallel
+
+
+def learning_knots(pulse_samples: int, step_samples: int) -> tuple[int, int]:
+    """How many knots a learnt feed-forward has, and the samples from one to the next."""
+    spacing = max(step_samples, -(-pulse_samples // _MOST_KNOTS))
+    return pulse_samples // spacing + 2, spacing
 
 
 def default_kp(gamma_per_s: float, lag_s: float) -> float:

@@ -4,6 +4,8 @@ import os
 import platform
 
 FORMAT = 1
+# The version of the measurement's noise. In version 1 its counter ran at one count a sample.
+NOISE = 2
 UNITS = {"probe": "√J", "forward": "√W", "reverse": "√W", "field": "√J", "detuning_hz": "Hz"}
 DTYPES = {"probe": "c8", "forward": "c8", "reverse": "c8", "field": "c16", "detuning_hz": "f8"}
 # The places in the dataset `progress`, which is written last and so says what is whole.
@@ -18,9 +20,10 @@ def fingerprint() -> dict[str, str]:
 
     import llvmlite.binding as llvm
 
-    digest = hashlib.sha256()
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256((package / "model.py").read_bytes())
     for folder in ("kernel", "loop_port", "config", "physics"):
-        for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
+        for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     features = hashlib.sha256(llvm.get_host_cpu_features().flatten().encode()).hexdigest()[:8]
     return {name: version(name) for name in ("llrf-emulator", "numba", "numpy")} | {

@@ -13,7 +13,8 @@ from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.kernel.schedule.machine import NO_DRIVE, Machine
+from llrf_emulator.kernel.schedule.machine import Machine
+from llrf_emulator.model import NO_DRIVE
 from llrf_emulator.recording import layout
 
 # On another build or processor, as a part of each signal's range. One ADC count that rounds the
@@ -75,6 +76,8 @@ class _Run:
         self._file = file
         self._config = StationConfig.from_dict(json.loads(file["station"][()]))
         self._machine = Machine(self._config, int(file.attrs["seed"]))
+        if file.attrs.get("noise", 1) < layout.NOISE:
+            self._machine.state.digitiser.noise_counts_per_sample = 1
         self._is_same_build = json.loads(file.attrs["fingerprint"]) == layout.fingerprint()
         self._inputs, self._waveforms = (
             _Column(file["inputs/sample"]),

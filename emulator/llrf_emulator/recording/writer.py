@@ -33,7 +33,7 @@ class Writer:
         self._file = file = h5py.File(path, "x", libver=("earliest", "v110"), locking=False)
         file.attrs.update(format=layout.FORMAT, kind="llrf-emulator recording", seed=plan.seed)
         file.attrs.update(sample_rate_hz=plan.station["sample_rate_hz"], clock=str(plan.clock))
-        file.attrs["fingerprint"] = json.dumps(layout.fingerprint())
+        file.attrs.update(fingerprint=json.dumps(layout.fingerprint()), noise=layout.NOISE)
         file["station"] = json.dumps(plan.station)
         self._progress = file.create_dataset("progress", data=np.zeros(3, np.int64))
         cavities = (plan.station["cavity.count"],)

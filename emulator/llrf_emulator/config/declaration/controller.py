@@ -93,6 +93,8 @@ SETTINGS = (
             (-1e8, 1e8), "CTRL:MODEL_DETUNING", precision=1),
     _live("controller.beam_feedforward", "The part of the set beam that the feed-forward cancels.",
           1.0, limits=(0, 2), pv="CTRL:BEAM_FF"),
+    _remedy("controller.invert_amplifier", "The feed-forward allows for the amplifier's "
+            "compression and AM/PM.", False, pv="CTRL:INVERT_AMP", kind=Kind.SWITCH),
     Setting("controller.setpoint_table", "Replaces the fill: time in s, then a complex factor on "
             "the setpoint.", "", kind=Kind.TABLE),
     Setting("controller.feedforward_table", "Replaces the feed-forward: time in s, then the "

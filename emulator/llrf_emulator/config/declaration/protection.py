@@ -72,7 +72,8 @@ SETTINGS = (
 
     _fitted("interlocks.arc", "Trips on the light of an arc.", False, kind=Kind.SWITCH),
     _fitted("interlocks.quench", "Trips when the measured signals lose energy that the model of "
-            "the cavity cannot explain.", False, kind=Kind.SWITCH),
+            "the cavity cannot explain, or when quenched walls have been heated for 1 ms.",
+            False, kind=Kind.SWITCH),
     _fitted("interlocks.field_mv", "Trips above this measured voltage. Zero is no limit.", 0.0,
             "MV", (0, 1e4), "ILK:FIELD:LIMIT"),
     _fitted("interlocks.forward_kw", "Likewise for a cavity's forward power.", 0.0, "kW", (0, 1e9),

@@ -1,6 +1,5 @@
 """Gaussian noise as a function of the seed, the stream and a counter, by hash and Box–Muller."""
 
-import hashlib
 import math
 from collections.abc import Callable
 
@@ -18,11 +17,6 @@ from llrf_emulator.kernel.jit.simd import (
     sqrt,
 )
 from llrf_emulator.kernel.jit.vector_types import Complex64x8
-
-
-def stream_key(seed: int, *names: object) -> int:
-    digest = hashlib.blake2b(repr((seed, *names)).encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little", signed=True)
 
 
 def _fit(function: Callable[[NDArray], NDArray], low: float, high: float, degree: int) -> tuple:

@@ -9,12 +9,9 @@ so a pole next to one keeps its place. Spans count from the start of the segment
 import cmath
 import math
 
-import numpy as np
-
 from llrf_emulator.kernel.blocks.signals import Grid, Run, peek, squared
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.simd import (
-    carried,
     delayed,
     lane,
     last_sample,
@@ -25,7 +22,6 @@ from llrf_emulator.kernel.jit.simd import (
 from llrf_emulator.kernel.jit.singles import (
     Factor,
     assign,
-    load,
     running_sum,
     sample,
     times,
@@ -33,11 +29,12 @@ from llrf_emulator.kernel.jit.singles import (
 )
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, aligned
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8, Complex128x8
+from llrf_emulator.physics.control import FirstOrderFilter
 
 # a⁻ⁿ must fit a float32, so a fast pole has spans of one tile.
 _MOST_DECAY_PER_SPAN = 48.0
 # A faster pole still is moved here, and keeps its gain at the carrier.
-FASTEST_DECAY_PER_SAMPLE = _MOST_DECAY_PER_SPAN / LANES
+_FASTEST_DECAY_PER_SAMPLE = _MOST_DECAY_PER_SPAN / LANES
 
 
 class Section(Struct):
@@ -48,9 +45,10 @@ class Section(Struct):
     outward: Pointer[Factor]
     powers: Pointer[Complex128x8]  # from a¹ on
     span_tiles: int
+    ordered_exponent: complex
+    ordered_gain: complex
     designed_pole: complex  # of a span
     span_pole: complex
-    turned_pole: complex  # i times that
     state: complex  # at the start of the span
     samples: int  # of the span so far
 
@@ -62,31 +60,23 @@ def set_up(section: Section, grid: Grid) -> None:
     section.powers, section.span_tiles = aligned(2 * LANES * count, float), count
 
 
-def design(section: Section, grid: Grid, pole: complex, gain: complex) -> None:
-    """From Python, between two segments. `redesign` is the same from the kernel."""
-    stored = np.reshape(section.powers, (-1, 2, LANES))  # type: ignore[call-overload]
-    if section.samples:
-        # The span that the change cuts short still has the old pole.
-        tile, last_lane = divmod(section.samples - 1, LANES)
-        total = section.state + complex(section.sums[last_lane])
-        section.state = total * complex(*stored[tile, :, last_lane])
-        section.samples = section.carry = 0
-    kept = cmath.rect(max(abs(pole), math.exp(-FASTEST_DECAY_PER_SAMPLE)), cmath.phase(pole))
-    if abs(kept) > 1.000001 * abs(pole):
-        gain *= (1 - kept) / (1 - pole)
-    is_slow = -math.log(abs(kept)) * grid.span_tiles * LANES <= _MOST_DECAY_PER_SPAN
-    section.span_tiles = grid.span_tiles if is_slow else 1
-    powers = np.cumprod(np.full(section.span_tiles * LANES, kept)).reshape(-1, LANES)
-    for tile, row in enumerate(powers):
-        load(section.inward[tile], gain / row)
-        load(section.outward[tile], row / kept)
-        stored[tile] = row.real, row.imag
-    section.span_pole, section.turned_pole = powers[-1, -1], 1j * powers[-1, -1]
+def order(section: Section, wanted: FirstOrderFilter) -> None:
+    """Ask for another filter. `redesign` makes it once the span in hand has been taken in."""
+    section.ordered_exponent = cmath.log(wanted.pole or 1e-300)
+    section.ordered_gain = wanted.gain
 
 
 @inline
-def redesign(section: Section, grid: Grid, exponent: complex, gain: complex) -> None:
+def redesign(section: Section, grid: Grid) -> None:
+    design(section, grid, section.ordered_exponent, section.ordered_gain)
+
+
+@stage
+def design(section: Section, grid: Grid, exponent: complex, gain: complex) -> None:
     """The pole is e^exponent."""
+    if exponent.real < -_FASTEST_DECAY_PER_SAMPLE:
+        asked, exponent = 1 - exp(exponent), complex(-_FASTEST_DECAY_PER_SAMPLE, exponent.imag)
+        gain *= (1 - exp(exponent)) * asked.conjugate() * (1 / squared(asked))
     is_slow = -exponent.real * (grid.span_tiles * LANES) <= _MOST_DECAY_PER_SPAN
     section.span_tiles = grid.span_tiles if is_slow else 1
     powers, inverses, before = powers_of(exponent), powers_of(-exponent), spread(1 + 0j)
@@ -96,19 +86,18 @@ def redesign(section: Section, grid: Grid, exponent: complex, gain: complex) -> 
         assign(section.inward[tile], to_complex64(inverses * gain))
         assign(section.outward[tile], to_complex64(delayed(powers, before, 1)))
         before, powers, inverses = powers, powers * tile_pole, inverses * inverse
-    section.designed_pole = lane(before, LANES - 1)
+    section.span_pole = section.designed_pole = lane(before, LANES - 1)
 
 
 @inline
 def turn(section: Section, rad_per_sample: float) -> None:
     """Move the pole of a span from where it was designed, by a small angle."""
-    section.span_pole, section.turned_pole = _span_poles(section, rad_per_sample)
+    section.span_pole = _turned_pole(section, rad_per_sample)
 
 
 @inline
-def _span_poles(section: Section, turn_rad_per_sample: float) -> tuple[complex, complex]:
-    pole = section.designed_pole * _small_turn(turn_rad_per_sample * (section.span_tiles * LANES))
-    return pole, complex(-pole.imag, pole.real)
+def _turned_pole(section: Section, rad_per_sample: float) -> complex:
+    return section.designed_pole * _small_turn(rad_per_sample * (section.span_tiles * LANES))
 
 
 @inline
@@ -151,7 +140,7 @@ def advance(
         if tile == whole_tiles:
             break
         if place == last:
-            section.state = carried(section.state, sums, section.span_pole, section.turned_pole)
+            section.state = (section.state + sample(sums, LANES - 1)) * section.span_pole
             start, carry = singles(section.state), singles(0j)
         else:
             carry = last_sample(sums)
@@ -164,7 +153,7 @@ def coast(section: Section, run: Run) -> None:
     """As `advance` with no input, from the start of a tile."""
     last, carry = section.span_tiles - 1, section.carry
     for _ in range((run.first_tile | last) + 1, run.stop // LANES + 1, section.span_tiles):
-        section.state = carried(section.state, carry, section.span_pole, section.turned_pole)
+        section.state = (section.state + sample(carry, LANES - 1)) * section.span_pole
         carry = singles(0j)
     section.sums = section.carry = carry
     section.samples = run.stop & (section.span_tiles * LANES - 1)
@@ -174,10 +163,10 @@ def coast(section: Section, run: Run) -> None:
 def ring_down(section: Section, turn_rad_per_sample: float, grid: Grid) -> None:
     """As `turn` and `coast`, for a grid step of whole spans."""
     if section.state != 0:
-        pole, turned_pole = _span_poles(section, turn_rad_per_sample)
+        pole = _turned_pole(section, turn_rad_per_sample)
         tiles = grid.step_samples // LANES
         while tiles > 0:
-            section.state = carried(section.state, singles(0j), pole, turned_pole)
+            section.state = (section.state + 0j) * pole
             tiles -= section.span_tiles
 
 

@@ -1,14 +1,9 @@
 """The run that the stages work on, and the tiles that they hand to each other."""
 
-import cmath
-
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, doubles, tiles
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8, Complex128x8
-
-GRID_POINTS_PER_TICK = 32
-_LONGEST_GRID_S = 2e-6
-LONGEST_SEGMENT_SAMPLES = 256
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, step_samples
 
 
 class Grid(Struct):
@@ -47,10 +42,7 @@ class Signals(Struct):
 
 
 def set_up(grid: Grid, signals: Signals, sample_rate_hz: float) -> None:
-    fitting = int(_LONGEST_GRID_S * sample_rate_hz + 1e-9)
-    # An even number of tiles, so that the usual loop delay of 1 µs takes a segment in two runs.
-    multiple = 2 * LANES if fitting >= 2 * LANES else LANES if fitting >= LANES else 1
-    grid.step_samples = max(1, min(fitting // multiple * multiple, LONGEST_SEGMENT_SAMPLES))
+    grid.step_samples = step_samples(sample_rate_hz)
     grid.span_tiles = 2 if grid.step_samples <= 2 * LANES else 4
     grid.sample_s = 1 / sample_rate_hz
     grid.step_s = grid.step_samples / sample_rate_hz
@@ -75,17 +67,6 @@ def poke(signal: Pointer[Complex128x8], offset: int, value: complex) -> None:
     at = offset + (offset & -LANES)
     doubles(signal)[at] = value.real
     doubles(signal)[at + LANES] = value.imag
-
-
-@inline
-def rect(length: float, angle_rad: float) -> complex:
-    """As in `cmath`, but a small angle takes a series that is good to 1e-15."""
-    if abs(angle_rad) > 0.05:
-        return cmath.rect(length, angle_rad)
-    x2 = angle_rad * angle_rad
-    cosine = 1 - x2 * (1 / 2 - x2 * (1 / 24 - x2 * (1 / 720)))
-    sine = angle_rad * (1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040))))
-    return complex(length * cosine, length * sine)
 
 
 @inline

@@ -7,8 +7,8 @@ from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.jit.compiler import stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
+from llrf_emulator.physics.grid import NEVER as NEVER
 
-NEVER = 1 << 62
 LOGGED_TRIGGERS = 1 << 17
 BEAM_GATE, BEAM_TRIGGER = Flag.BEAM_GATE.value, Flag.BEAM_TRIGGER.value
 RF_GATE, PULSE_START = Flag.RF_GATE.value, Flag.PULSE_START.value

@@ -2,6 +2,7 @@
 
 from llrf_emulator.kernel.blocks import sections
 from llrf_emulator.kernel.blocks.signals import Run, Signals, is_whole
+from llrf_emulator.kernel.blocks.waveforms import along
 from llrf_emulator.kernel.control.controller import SEL, Controller
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.memory import load_complex64, store
@@ -18,9 +19,8 @@ from llrf_emulator.kernel.jit.simd import (
     swapped,
     to_complex64,
     where_above,
-    window,
 )
-from llrf_emulator.kernel.jit.singles import along, power, product, running_sum, times
+from llrf_emulator.kernel.jit.singles import power, product, running_sum, times
 from llrf_emulator.kernel.jit.structs import Pointer
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
 
@@ -32,10 +32,7 @@ _SEED_FIELD_SQRT_J = 1e-15
 def drive(controller: Controller, signals: Signals, run: Run) -> None:
     limit_w, waiting = controller.limit_w, run.segment_start - controller.line_start
     for tile in range(run.first_tile, run.end_tile):
-        line, at = controller.line, waiting + tile * LANES
-        wave = window(
-            load_complex64(line, at), load_complex64(line, at + LANES), controller.line_slack
-        )
+        wave = load_complex64(controller.line, waiting + tile * LANES)
         if not controller.is_closed:
             wave = singles(0j)
         if not controller.self_excites:
@@ -52,6 +49,8 @@ def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -
     for tile in range(run.first_tile, run.end_tile):
         if is_exact:
             setpoint = fma(lane_numbers() + tile * LANES, model.setpoint_rise, model.setpoint)
+            if model.has_tables:
+                setpoint = model.setpoints[tile]
             error = to_complex64(setpoint - signals.exact_vector_sum[tile])
         else:
             error = along(controller.setpoint, tile) - signals.vector_sum[tile]
@@ -63,9 +62,7 @@ def answer(controller: Controller, signals: Signals, run: Run, is_exact: bool) -
         _to_polar(controller, signals, run)
     _proportional_integral(controller, run, errors)
     line, directions = controller.line, signals.direction
-    due = (
-        run.segment_start - controller.line_start + controller.delay_samples + controller.line_slack
-    )
+    due = run.segment_start - controller.line_start + controller.delay_samples
     for tile in range(run.first_tile, run.end_tile):
         wave = errors[tile]
         if controller.self_excites:

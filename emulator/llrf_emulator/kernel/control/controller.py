@@ -15,19 +15,21 @@ import numpy as np
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.kernel.blocks import sections
+from llrf_emulator.kernel.blocks import sections, waveforms
 from llrf_emulator.kernel.blocks.sections import Section
-from llrf_emulator.kernel.blocks.signals import LONGEST_SEGMENT_SAMPLES, Grid, squared
+from llrf_emulator.kernel.blocks.signals import Grid, squared
 from llrf_emulator.kernel.blocks.timing import PULSE_START, RF_GATE, RF_PERMIT, Timing
+from llrf_emulator.kernel.blocks.waveforms import Waveform, draw_line
 from llrf_emulator.kernel.control import feedforward, learning
 from llrf_emulator.kernel.control.feedforward import Feedforward
 from llrf_emulator.kernel.jit.compiler import inline, stage
-from llrf_emulator.kernel.jit.simd import singles
-from llrf_emulator.kernel.jit.singles import Factor, Ramp, aim, load, sample
+from llrf_emulator.kernel.jit.simd import singles, sqrt, to_complex64
+from llrf_emulator.kernel.jit.singles import Factor, load, power, sample
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, aligned
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
 from llrf_emulator.kernel.plant.beam import Beam
 from llrf_emulator.physics.control import in_parallel
+from llrf_emulator.physics.grid import LONGEST_SEGMENT_SAMPLES
 
 _MODES = SETTINGS["controller.mode"].choices
 PI, SEL, SELA, SELAP = (_MODES.index(mode) for mode in ("PI", "SEL", "SELA", "SELAP"))
@@ -40,10 +42,10 @@ _LINE_SPARE_SAMPLES = 1024
 
 class Controller(Struct):
     feedforward: Feedforward
-    setpoint: Ramp
+    setpoint: Waveform
     # The self-excited loop has these in the frame of the setpoint, where it is real.
-    wanted: Ramp
-    drive: Ramp
+    wanted: Waveform
+    drive: Waveform
     filter_direct: Factor
     output_factor: Factor
     proportional: Complex64x8  # kp in every lane
@@ -66,9 +68,6 @@ class Controller(Struct):
     # Answers wait here for the loop delay. It slides back when it is full, and never wraps.
     line: Pointer[np.complex64]
     line_start: int
-    # Answers are stored whole tiles ahead, and read from this much further on, since a load that
-    # straddles two fresh stores would stall.
-    line_slack: int
 
     is_driving: bool
     must_restart: bool
@@ -83,7 +82,8 @@ def set_up(controller: Controller, grid: Grid, timing: Timing, config: StationCo
     feedforward.set_up(controller.feedforward, config)
     learning.set_up(controller.feedforward.learning, grid, timing)
     controller.delay_samples = derived.delay_samples(config)
-    controller.line_slack = -controller.delay_samples % LANES
+    for waveform in (controller.setpoint, controller.wanted, controller.drive):
+        waveforms.set_up(waveform)
     length = 2 * (controller.delay_samples + LONGEST_SEGMENT_SAMPLES + LANES) + _LINE_SPARE_SAMPLES
     controller.line = aligned(length, np.complex64)
     controller.filters = filters = Section.several(len(config["cavity.passband_offsets_hz"]) + 1)
@@ -100,7 +100,7 @@ def configure(controller: Controller, grid: Grid, config: StationConfig) -> None
     if (mode, is_closed) != (controller.mode, controller.is_closed):
         controller.must_restart = True
     for index, section in enumerate(filters):
-        sections.design(controller.filters[index], grid, section.pole, section.gain)
+        sections.order(controller.filters[index], section)
         if len(filters) != controller.filter_count:
             controller.filters[index].state = 0
     controller.filter_count = len(filters)
@@ -163,15 +163,18 @@ def prepare(
     elif controller.is_closed:
         _unwind(controller, sample(controller.unlimited, last.last_lane))
     controller.integral_before = controller.integral
-    _aim_ramps(controller, samples)
+    if model.has_tables:
+        _draw_samples(controller, samples)
+    else:
+        _draw_lines(controller, samples)
 
     waiting = start - controller.line_start
     if waiting > controller.delay_samples + _LINE_SPARE_SAMPLES:
-        for offset in range(controller.delay_samples + controller.line_slack):
+        for offset in range(controller.delay_samples):
             controller.line[offset] = controller.line[waiting + offset]
         controller.line_start, waiting = start, 0
     if model.learning.gain:
-        asked = model.drive + complex(controller.line[waiting + controller.line_slack])
+        asked = model.drive + complex(controller.line[waiting])
         given = asked * min(1.0, controller.limit_sqrt_w / math.sqrt(squared(asked) + 1e-300))
         learning.note(model.learning, start - model.fill_start, given - model.drive)
 
@@ -185,17 +188,28 @@ def is_steady(controller: Controller, beam: Beam, timing: Timing, grid: Grid, sa
 
 
 @inline
-def _aim_ramps(controller: Controller, samples: int) -> None:
+def _draw_lines(controller: Controller, samples: int) -> None:
     model = controller.feedforward
-    aim(controller.setpoint, model.setpoint, model.setpoint_rise)
+    draw_line(controller.setpoint, model.setpoint, model.setpoint_rise)
     if not controller.self_excites:
-        aim(controller.drive, model.drive, model.drive_rise)
+        draw_line(controller.drive, model.drive, model.drive_rise)
         return
     first = math.sqrt(squared(model.setpoint))
     last = math.sqrt(squared(model.setpoint + model.setpoint_rise * samples))
-    aim(controller.wanted, complex(first, 0), complex((last - first) / samples, 0))
+    draw_line(controller.wanted, complex(first, 0), complex((last - first) / samples, 0))
     back = model.direction.conjugate()
-    aim(controller.drive, model.drive * back, model.drive_rise * back)
+    draw_line(controller.drive, model.drive * back, model.drive_rise * back)
+
+
+@stage
+def _draw_samples(controller: Controller, samples: int) -> None:
+    model = controller.feedforward
+    controller.setpoint.is_line = controller.wanted.is_line = controller.drive.is_line = False
+    back = model.direction.conjugate() if controller.self_excites else 1 + 0j
+    for tile in range((samples + LANES - 1) // LANES):
+        controller.setpoint.samples[tile] = setpoint = to_complex64(model.setpoints[tile])
+        controller.wanted.samples[tile] = sqrt(power(setpoint))
+        controller.drive.samples[tile] = to_complex64(model.drives[tile] * back)
 
 
 @inline
@@ -227,7 +241,7 @@ def _take_over(controller: Controller, timing: Timing, last: Handover, start: in
     for index in range(controller.filter_count):
         controller.filters[index].state = 0j
     controller.line_start = start
-    for offset in range(controller.delay_samples + controller.line_slack):
+    for offset in range(controller.delay_samples):
         controller.line[offset] = waiting
 
 

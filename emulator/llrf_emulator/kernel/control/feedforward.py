@@ -2,23 +2,27 @@
 
 Fg = (dA/dt + (γ − iΔω) A − (α/2) Ib) / √(2γ_ext), times √N for N cavities
 
-Both are found at the ends of a segment, and are straight lines in between.
+Both are found at the ends of a segment, and are straight lines in between. With a user's table they
+are found at every sample.
 """
 
 import cmath
 import math
 
 from llrf_emulator.config import derived
+from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.blocks import curves
 from llrf_emulator.kernel.blocks.curves import Curve
-from llrf_emulator.kernel.blocks.signals import Grid
+from llrf_emulator.kernel.blocks.signals import Grid, peek, poke, squared
 from llrf_emulator.kernel.blocks.timing import Timing
 from llrf_emulator.kernel.control.learning import Learning, learnt
 from llrf_emulator.kernel.jit.compiler import inline, stage
-from llrf_emulator.kernel.jit.structs import Struct
+from llrf_emulator.kernel.jit.structs import Pointer, Struct, tiles
+from llrf_emulator.kernel.jit.vector_types import Complex128x8
 from llrf_emulator.kernel.plant import beam as beams
 from llrf_emulator.kernel.plant.beam import Beam
+from llrf_emulator.physics.grid import LONGEST_SEGMENT_SAMPLES
 
 # A fill of more time constants than this is a smooth ramp, and a shorter one is at constant power.
 _LONGEST_CONSTANT_POWER_FILL = 2.0
@@ -27,6 +31,8 @@ _LONGEST_CONSTANT_POWER_FILL = 2.0
 class Feedforward(Struct):
     setpoint_table: Curve
     drive_table: Curve
+    has_tables: bool
+    inverse_amplifier: Curve  # the drive for each amplitude of the forward wave
     learning: Learning
     target: complex
     direction: complex  # of the target, which a target of zero has too
@@ -44,12 +50,23 @@ class Feedforward(Struct):
     setpoint_rise: complex
     drive: complex
     drive_rise: complex
+    setpoints: Pointer[Complex128x8]  # with tables alone
+    drives: Pointer[Complex128x8]
 
 
 def set_up(feedforward: Feedforward, config: StationConfig) -> None:
+    feedforward.setpoints = tiles(Complex128x8, LONGEST_SEGMENT_SAMPLES)
+    feedforward.drives = tiles(Complex128x8, LONGEST_SEGMENT_SAMPLES)
+    feedforward.fill_s = derived.samples(config, "timing.fill_s") / config["sample_rate_hz"]
+
+
+def load_tables(feedforward: Feedforward, config: Values) -> None:
     curves.set_up(feedforward.setpoint_table, config["controller.setpoint_table"])
     curves.set_up(feedforward.drive_table, config["controller.feedforward_table"])
-    feedforward.fill_s = derived.samples(config, "timing.fill_s") / config["sample_rate_hz"]
+    feedforward.has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
+    feedforward.inverse_amplifier.rows = 0
+    if derived.inverts_amplifier(config):
+        curves.load(feedforward.inverse_amplifier, *derived.inverse_amplifier(config))
 
 
 def configure(feedforward: Feedforward, config: StationConfig) -> None:
@@ -69,10 +86,9 @@ def configure(feedforward: Feedforward, config: StationConfig) -> None:
 def is_moving(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, sample: int
 ) -> bool:
-    has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
     is_ramping = sample - timing.beam_start < beam.ramp_samples
     return (
-        has_tables
+        feedforward.has_tables
         or is_ramping
         or feedforward.learning.is_in_use
         or is_filling_at(feedforward, grid, sample)
@@ -89,7 +105,9 @@ def is_filling_at(feedforward: Feedforward, grid: Grid, sample: int) -> bool:
 def prepare(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
 ) -> None:
-    if is_moving(feedforward, beam, timing, grid, start):
+    if feedforward.has_tables:
+        _prepare_each_sample(feedforward, beam, timing, grid, start, samples)
+    elif is_moving(feedforward, beam, timing, grid, start):
         is_filling = is_filling_at(feedforward, grid, start)
         setpoint, drive = _at(feedforward, beam, timing, grid, start, is_filling)
         last_setpoint, last_drive = _at(
@@ -104,6 +122,19 @@ def prepare(
         feedforward.setpoint_rise = feedforward.drive_rise = 0j
 
 
+@stage
+def _prepare_each_sample(
+    feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
+) -> None:
+    for offset in range(samples):
+        is_filling = is_filling_at(feedforward, grid, start + offset)
+        setpoint, drive = _at(feedforward, beam, timing, grid, start + offset, is_filling)
+        poke(feedforward.setpoints, offset, setpoint)
+        poke(feedforward.drives, offset, drive)
+    feedforward.setpoint = peek(feedforward.setpoints, 0)
+    feedforward.drive = peek(feedforward.drives, 0)
+
+
 @inline
 def _drive(
     feedforward: Feedforward, beam: Beam, timing: Timing, sample: int, field: complex, rate: complex
@@ -111,7 +142,11 @@ def _drive(
     beam_term = beam.expected_a * (feedforward.beam_coupling * beams.ramp(beam, timing, sample))
     if beam.follows_field:
         beam_term *= feedforward.direction
-    return (rate + feedforward.damping_per_s * field - beam_term) * feedforward.drive_per_rate
+    forward = (rate + feedforward.damping_per_s * field - beam_term) * feedforward.drive_per_rate
+    if feedforward.inverse_amplifier.rows and forward != 0:
+        amplitude = math.sqrt(squared(forward))
+        return curves.value_at(feedforward.inverse_amplifier, amplitude) * forward * (1 / amplitude)
+    return forward
 
 
 @stage
@@ -122,7 +157,8 @@ def _at(
     field, rate = feedforward.target, 0j
     if feedforward.setpoint_table.rows:
         field *= curves.value_at(feedforward.setpoint_table, time_s)
-        rate = feedforward.target * feedforward.setpoint_table.slope_per_s
+        after = curves.value_at(feedforward.setpoint_table, time_s + grid.sample_s)
+        rate = (feedforward.target * after - field) * (1 / grid.sample_s)
     elif is_filling and feedforward.fills_at_constant_power:
         gamma_per_s = feedforward.damping_per_s.real
         final = feedforward.target * (-1 / math.expm1(-gamma_per_s * feedforward.fill_s))

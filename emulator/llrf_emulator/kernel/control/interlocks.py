@@ -5,6 +5,9 @@ its Q_L, its beam, and a calibration error of 30 % in the powers could explain:
 
     lost ← max(0, lost + (|Fg|² − |Rg|² − allowed)·dt − Δ|A|²)
 
+A heavy beam can hide that loss. The walls' thermometers see every quench, but only after it has
+been heated for 1 ms, by when the detector has seen what it can.
+
 The detectors of signals rest while there is neither drive nor beam.
 """
 
@@ -22,6 +25,7 @@ ARC, QUENCH, FIELD, FORWARD, REVERSE, CONTROLLER, MANUAL = (1 << n for n in rang
 _QUENCHED_Q = 0.6
 _POWER_ERROR = 0.3
 _QUENCH_LOSS = 0.02  # of the setpoint's energy
+_THERMOMETER_S = 1e-3
 
 
 class Watch(Struct):
@@ -32,6 +36,7 @@ class Watch(Struct):
     forward_w: float
     reverse_w: float
     lost_j: float
+    heated_s: float
     forward_points: int
     reverse_points: int
 
@@ -62,8 +67,7 @@ def set_up(interlocks: Interlocks, cavities: int) -> None:
 
 
 def configure(interlocks: Interlocks, grid: Grid, config: StationConfig) -> None:
-    keys = ("arc", "quench", "field_mv", "forward_kw", "reverse_kw", "controller")
-    interlocks.fitted = sum(bool(config[f"interlocks.{key}"]) << n for n, key in enumerate(keys))
+    interlocks.fitted = derived.fitted_interlocks(config)
     bypasses = enumerate(config[f"interlocks.bypass_{name}"] for name in BYPASSABLE)
     interlocks.bypassed = sum(is_bypassed << n for n, is_bypassed in bypasses)
     is_lost = config["loop.controller_lost"] and config["controller.source"] == "External"
@@ -120,6 +124,18 @@ def observe(
         | FORWARD * (watch.forward_points >= interlocks.power_points)
         | REVERSE * (watch.reverse_points >= interlocks.power_points)
     )
+
+
+@inline
+def thermometers(
+    interlocks: Interlocks, watch: Watch, is_quenched: bool, is_heated: bool, step_s: float
+) -> int:
+    """QUENCH if the walls are hot. They also keep up the cause of a trip by the detector."""
+    if not is_quenched:
+        watch.heated_s = 0.0
+        return 0
+    watch.heated_s += step_s * is_heated
+    return QUENCH if watch.heated_s > _THERMOMETER_S else interlocks.latched & QUENCH
 
 
 @inline

@@ -12,8 +12,7 @@ from llrf_emulator.kernel.blocks.signals import Grid
 from llrf_emulator.kernel.blocks.timing import Timing
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
-
-_MOST_KNOTS = 1 << 18
+from llrf_emulator.physics.control import learning_knots
 
 
 class Learning(Struct):
@@ -31,8 +30,8 @@ class Learning(Struct):
 
 def set_up(learning: Learning, grid: Grid, timing: Timing) -> None:
     samples = timing.fill_samples + timing.flat_top_samples
-    spacing = max(grid.step_samples, -(-samples // _MOST_KNOTS))
-    learning.knots, learning.knots_per_sample = samples // spacing + 2, 1 / spacing
+    learning.knots, spacing = learning_knots(samples, grid.step_samples)
+    learning.knots_per_sample = 1 / spacing
     learning.table = np.zeros(learning.knots + 1, complex)
     learning.noted = np.zeros(learning.knots + 1, complex)
 

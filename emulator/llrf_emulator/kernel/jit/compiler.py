@@ -10,7 +10,6 @@ from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import binding as llvm
 from numba.core.caching import UserProvidedCacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -45,29 +44,12 @@ class _LinkedOnly(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-class _NotUnrolled(JITCodeLibrary):
-    """Most loops of the stages take one or two turns, and would pay for being unrolled."""
-
-    def _optimize_final_module(self) -> None:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-        tuning.loop_unrolling = tuning.loop_interleaving = False
-        tuning.loop_vectorization = False
-        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
-        builder.getModulePassManager().run(self._final_module, builder)
-
-
 class _StageCompiler(Compiler):
-    library_class: type[JITCodeLibrary] = _LinkedOnly
-
     def define_pipelines(self) -> Any:
         codegen = self.state.targetctx.codegen()
-        self.state.library = self.library_class(codegen, self.state.func_id.func_qualname)
+        self.state.library = _LinkedOnly(codegen, self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
         return super().define_pipelines()
-
-
-class _LoopCompiler(_StageCompiler):
-    library_class = _NotUnrolled
 
 
 _INTERNAL = {
@@ -96,8 +78,9 @@ def entry(function: Callable[..., Any], signature: Any) -> Any:
 
 def c_entry(function: Callable[..., Any], signature: Any) -> Any:
     """As `entry`, for a function that other entries call by address without compiling it again."""
-    options = {"pipeline_class": _LoopCompiler, **_OPTIONS}
-    return _cached(function, lambda cache: numba.cfunc(signature, cache=cache, **options)(function))
+    return _cached(
+        function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
+    )
 
 
 def _source_hash(function: Callable[..., Any]) -> str:

@@ -10,7 +10,6 @@ from numba.extending import intrinsic
 from llrf_emulator.kernel.jit.simd import alternating
 from llrf_emulator.kernel.jit.vector_types import (
     COMPLEX64X8,
-    COMPLEX128X8,
     I32,
     LANES,
     Emitter,
@@ -30,17 +29,6 @@ def load_complex64(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
-def load_complex128(_: Any, pointer: Any, index: Any) -> Any:
-    """Eight complex128 from any position."""
-
-    def emit(e: Emitter) -> list[Any]:
-        both = e.builder.load(_address(e, ir.VectorType(ir.DoubleType(), 16)), align=8)
-        return [e.shuffle(both, both, range(start, 16, 2)) for start in (0, 1)]
-
-    return COMPLEX128X8(pointer, types.int64), lowering(emit)
-
-
-@intrinsic
 def look_up(_: Any, table: Any, position: Any) -> Any:
     """The rows of a complex64 table of two columns at each sample's position, and what is left."""
 
@@ -49,12 +37,9 @@ def look_up(_: Any, table: Any, position: Any) -> Any:
         whole = builder.fptosi(at, ir.VectorType(I32, 16))
         entries = builder.bitcast(e.raw[0], ir.VectorType(ir.FloatType(), 4).as_pointer())
         # Whole rows and a transposition, since gather instructions are slow on many processors.
-        indices = cgutils.alloca_once_value(builder, whole)
         rows = []
         for sample in range(LANES):
-            slot = builder.gep(builder.bitcast(indices, I32.as_pointer()), [I32(2 * sample)])
-            # Atomic, or LLVM would pick the indices out of the vector one by one.
-            row = builder.zext(builder.load_atomic(slot, "monotonic", 4), ir.IntType(64))
+            row = builder.zext(builder.extract_element(whole, I32(2 * sample)), ir.IntType(64))
             rows.append(builder.load(builder.gep(entries, [row]), align=4))
         while len(rows) > 2:
             order = range(2 * rows[0].type.count)

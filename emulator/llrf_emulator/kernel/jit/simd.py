@@ -67,7 +67,7 @@ def mixed(_: Any, first: Any, first_part: Any, second: Any, second_part: Any) ->
 def shifted(_: Any, z: Any, samples: Any) -> Any:
     """A tile moved up by a constant number of samples. Zeros enter."""
     order = _moved_up(z, samples.literal_value)
-    emit = lowering(lambda e: [e.shuffle(_unseen_zeros(e, p.type), p, order) for p in e.parts(0)])
+    emit = lowering(lambda e: [e.shuffle(ir.Constant(p.type, None), p, order) for p in e.parts(0)])
     return z(z, samples), emit
 
 
@@ -80,17 +80,6 @@ def last_sample(_: Any, z: Any) -> Any:
 def _moved_up(kind: VectorType, samples: int) -> range:
     numbers = samples * kind.lanes // LANES
     return range(kind.lanes - numbers, 2 * kind.lanes - numbers)
-
-
-def _unseen_zeros(e: Emitter, kind: Any) -> Any:
-    # With zeros that it can see, LLVM shifts by `vexpand`, which is slower on AMD's processors.
-    module, name = e.builder.module, f"llrf_zeros_{kind.count}"
-    if not (zeros := module.globals.get(name)):
-        zeros = ir.GlobalVariable(module, kind, name)
-        zeros.linkage, zeros.initializer = "weak", ir.Constant(kind, None)
-    loaded = e.builder.load(zeros)
-    loaded.set_metadata("invariant.load", module.add_metadata([]))
-    return loaded
 
 
 def _pair(e: Emitter, number: Any) -> Any:
@@ -109,24 +98,6 @@ def singles(_: Any, value: Any) -> Any:
         return [e.shuffle(pair, pair, [0, 1] * LANES)]
 
     return COMPLEX64X8(types.complex128), lowering(emit)
-
-
-@intrinsic
-def carried(_: Any, start: Any, sums: Any, pole: Any, turned_pole: Any) -> Any:
-    """(start + the last sample of `sums`) · pole in double precision. `turned_pole` is i·pole."""
-
-    def emit(e: Emitter) -> list[Any]:
-        builder = e.builder
-        last = builder.fpext(e.shuffle(e.raw[1], e.raw[1], [14, 15]), _PAIR)
-        total = builder.fadd(_pair(e, e.raw[0]), last)
-        product = builder.fmul(e.shuffle(total, total, [1, 1]), _pair(e, e.raw[3]))
-        product = e.llvm(
-            "llvm.fmuladd", e.shuffle(total, total, [0, 0]), _pair(e, e.raw[2]), product
-        )
-        return [builder.extract_element(product, I32(index)) for index in range(2)]
-
-    number = types.complex128
-    return number(number, sums, number, number), lowering(emit)
 
 
 @intrinsic
@@ -237,27 +208,6 @@ def to_complex128(_: Any, singles: Any) -> Any:
         return [e.builder.fpext(part, ir.VectorType(ir.DoubleType(), 8)) for part in parts]
 
     return COMPLEX128X8(singles), lowering(emit)
-
-
-@intrinsic
-def window(_: Any, low: Any, high: Any, start: Any) -> Any:
-    """Eight samples of two tiles that follow each other, from a start of 0 to 7."""
-
-    def emit(e: Emitter) -> list[Any]:
-        builder, chosen = e.builder, cgutils.alloca_once_value(e.builder, e.raw[0])
-        done = builder.append_basic_block()
-        switch = builder.switch(e.raw[2], done)
-        for first in range(1, LANES):
-            switch.add_case(first, block := builder.append_basic_block())
-            with builder.goto_block(block):
-                builder.store(
-                    e.shuffle(e.raw[0], e.raw[1], range(2 * first, 2 * first + 16)), chosen
-                )
-                builder.branch(done)
-        builder.position_at_end(done)
-        return [builder.load(chosen)]
-
-    return COMPLEX64X8(low, high, types.int64), lowering(emit)
 
 
 def _conversion(result: VectorType, instruction: str) -> Any:

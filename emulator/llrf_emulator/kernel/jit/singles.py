@@ -8,13 +8,11 @@ from llrf_emulator.kernel.jit.simd import (
     fma,
     lane,
     mixed,
-    sample_numbers,
     shifted,
-    singles,
     swapped,
 )
 from llrf_emulator.kernel.jit.structs import Struct
-from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
+from llrf_emulator.kernel.jit.vector_types import Complex64x8
 
 
 class Factor(Struct):
@@ -22,13 +20,6 @@ class Factor(Struct):
 
     straight: Complex64x8
     crossed: Complex64x8
-
-
-class Ramp(Struct):
-    """A straight line over a segment."""
-
-    first_tile: Complex64x8
-    rise_per_tile: Complex64x8
 
 
 def load(factor: Factor, values: ArrayLike) -> None:
@@ -74,15 +65,3 @@ def running_sum(z: Complex64x8) -> Complex64x8:
 @inline
 def sample(z: Complex64x8, index: int) -> complex:
     return complex(float(lane(z, 2 * index)) + 0.0, float(lane(z, 2 * index + 1)) + 0.0)
-
-
-@inline
-def aim(ramp: Ramp, start: complex, rise_per_sample: complex) -> None:
-    rise = singles(rise_per_sample)
-    ramp.first_tile = fma(sample_numbers(), rise, singles(start))
-    ramp.rise_per_tile = rise * float(LANES)
-
-
-@inline
-def along(ramp: Ramp, tile: int) -> Complex64x8:
-    return fma(ramp.rise_per_tile, tile, ramp.first_tile)

@@ -25,6 +25,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from llrf_emulator.block import aligned as aligned
 from llrf_emulator.kernel.jit.vector_types import COMPLEX64X8, COMPLEX128X8, LANES, VectorType
 
 Item = TypeVar("Item")
@@ -61,14 +62,6 @@ class StructType(types.Type):
 class _StructModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: StructType) -> None:
         super().__init__(manager, kind, _BYTE.as_pointer())
-
-
-def aligned(count: int, dtype: Any, allocate: Any = np.zeros) -> NDArray:
-    """An array that starts on a cache line, as vectors must."""
-    size = count * np.dtype(dtype).itemsize
-    raw = allocate(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype)
 
 
 def tiles(kind: Any, samples: int) -> NDArray:
@@ -150,9 +143,59 @@ class Struct:
         """A function with which compiled code takes an integer address for such a struct."""
         return _caster(StructType(cls))
 
+    def saved(self) -> "Saved":
+        """A copy of the struct, and of all that it points to."""
+        held = {name: self._held[f] for name, f in self.fields.items() if f in self._held}
+        return Saved(self._bytes.tobytes(), {name: _saved(value) for name, value in held.items()})
+
+    def load(self, saved: "Saved") -> None:
+        """Take the values of a struct that was set up alike, and keep this one's own memory."""
+        self._bytes[:] = np.frombuffer(saved.memory, np.uint8)
+        self._point(saved)
+
+    def _point(self, saved: "Saved") -> None:
+        """Turn the addresses that came with the bytes back to this struct's own arrays."""
+        for name, value in saved.held.items():
+            if isinstance(value, Saved):
+                getattr(self, name)._point(value)
+                continue
+            own = value.array if isinstance(value, _Shared) else getattr(self, name)
+            if isinstance(value, list):
+                for struct, each in zip(own, value, strict=True):
+                    struct.load(each)
+            elif isinstance(value, np.ndarray):
+                own[:] = value
+            setattr(self, name, own)
+
+    def clear(self) -> None:
+        """Zero a struct that holds no other, and let go of the arrays that it points to."""
+        self._bytes[:] = 0
+        self._held.clear()
+
     @property
     def address(self) -> int:
         return self._bytes.ctypes.data
+
+
+@dataclass(frozen=True)
+class Saved:
+    memory: bytes
+    held: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """An array that is never written, so a copy of its struct can point to it too."""
+
+    array: NDArray
+
+
+def _saved(held: Any) -> Any:
+    if isinstance(held, Struct):
+        return held.saved()
+    if isinstance(held, list):
+        return [struct.saved() for struct in held]
+    return held.copy() if held.flags.writeable else _Shared(held)
 
 
 def _caster(kind: Any) -> Any:

@@ -6,15 +6,16 @@ G is a table, so that a user's curve costs the same as a built-in one. The modul
 ripple are held for a segment. A perfect amplifier passes outside drive in double precision.
 """
 
+import cmath
 import math
 
 import numpy as np
 
 from llrf_emulator.config import derived
-from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks import sections
 from llrf_emulator.kernel.blocks.sections import Section
-from llrf_emulator.kernel.blocks.signals import Grid, Run, Signals, rect
+from llrf_emulator.kernel.blocks.signals import Grid, Run, Signals
 from llrf_emulator.kernel.blocks.timing import RF_PERMIT, Timing
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.memory import look_up
@@ -34,8 +35,10 @@ from llrf_emulator.kernel.jit.vector_types import Complex64x8
 from llrf_emulator.physics.control import low_pass
 
 _TABLE_STEPS = 8192
-# Beyond so many times the drive that saturates it, the output stays as it is.
+# The table's steps are even in power up to so many times the drive that saturates the amplifier.
 _TABLE_OVERDRIVE = 3.0
+# Those of its tail are even in 1/power, so that it reaches any drive.
+_TAIL_STEPS = 1024
 
 
 class Amplifier(Struct):
@@ -59,16 +62,16 @@ class Amplifier(Struct):
 
 def set_up(amplifier: Amplifier, grid: Grid) -> None:
     sections.set_up(amplifier.bandwidth, grid)
-    amplifier.table = aligned(2 * (_TABLE_STEPS + 1), np.complex64)
+    amplifier.table = aligned(2 * (_TABLE_STEPS + _TAIL_STEPS + 1), np.complex64)
     amplifier.fault_gain = 1
 
 
-def configure(amplifier: Amplifier, grid: Grid, config: StationConfig) -> None:
+def configure(amplifier: Amplifier, grid: Grid, config: Values) -> None:
     amplifier.gain = derived.phasor(config["amplifier.gain_db"], config["amplifier.phase_deg"])
     amplifier.has_bandwidth = config["amplifier.bandwidth_hz"] > 0
     if amplifier.has_bandwidth:
         section = low_pass(config["amplifier.bandwidth_hz"], config["sample_rate_hz"])
-        sections.design(amplifier.bandwidth, grid, section.pole, section.gain)
+        sections.order(amplifier.bandwidth, section)
         amplifier.bandwidth_direct = section.direct * (1 + 1j)
     amplifier.droop_per_sample = 10 * config["amplifier.droop_percent_per_ms"] * grid.sample_s
     amplifier.ripple = config["amplifier.ripple_percent"] / 100
@@ -81,14 +84,17 @@ def configure(amplifier: Amplifier, grid: Grid, config: StationConfig) -> None:
         _tabulate(amplifier, config)
 
 
-def _tabulate(amplifier: Amplifier, config: StationConfig) -> None:
+def _tabulate(amplifier: Amplifier, config: Values) -> None:
     table = config["amplifier.table"]
     is_measured = config["amplifier.kind"] == "table"
     largest = (
         table.x[-1] if is_measured else _TABLE_OVERDRIVE * derived.saturating_drive_sqrt_w(config)
     )
     drives = largest * np.sqrt(np.maximum(np.arange(_TABLE_STEPS + 1), 1e-12) / _TABLE_STEPS)
-    gains = derived.amplifier_curve(config)(drives) / drives
+    tail = largest / np.sqrt(np.maximum(1 - np.arange(1, _TAIL_STEPS + 1) / _TAIL_STEPS, 1e-9))
+    # A drive in the tail is scaled down to `largest` before its gain is applied.
+    curve = derived.amplifier_curve(config)
+    gains = np.r_[curve(drives) / drives, curve(tail) / largest]
     amplifier.table[0::2] = gains
     amplifier.table[1::2] = np.diff(gains, append=gains[-1])
     amplifier.steps_per_w = _TABLE_STEPS * abs(amplifier.gain / largest) ** 2 * (1 + 1j)
@@ -103,7 +109,7 @@ def prepare(amplifier: Amplifier, timing: Timing, start: int, samples: int) -> N
         if timing.is_pulsed:
             pulse_samples = timing.fill_samples + timing.flat_top_samples
             change -= amplifier.droop_per_sample * min(middle - timing.pulse_start, pulse_samples)
-        gain *= rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
+        gain *= cmath.rect(max(1 + change, 0.0), amplifier.pushing_rad * change)
     amplifier.segment_gain = gain
     assign(amplifier.segment_factor, singles(gain))
 
@@ -124,10 +130,13 @@ def amplify(amplifier: Amplifier, signals: Signals, run: Run, is_from_outside: b
         wave = times(amplifier.segment_factor, drive[tile])
         if amplifier.saturates:
             position = power(drive[tile]) * amplifier.steps_per_w
-            if any_above(position, _TABLE_STEPS):
-                wave = wave * sqrt(_TABLE_STEPS / maximum(position, _TABLE_STEPS))
             # Also keeps whatever lies in the lanes beyond the run inside the table.
-            gain, rise, part = look_up(table, minimum(position, _TABLE_STEPS))
+            row = minimum(position, _TABLE_STEPS)
+            if any_above(position, _TABLE_STEPS):
+                part_of_power = _TABLE_STEPS / maximum(position, _TABLE_STEPS)
+                wave = wave * sqrt(part_of_power)
+                row = row + (1.0 - part_of_power) * _TAIL_STEPS
+            gain, rise, part = look_up(table, row)
             wave = product(fma(rise, part, gain), wave)
         forward[tile], direct[tile] = wave, wave * amplifier.bandwidth_direct
     if amplifier.has_bandwidth:

@@ -4,6 +4,7 @@ Ib[k] = Ib0 · ramp · pattern[slot] · (1 + charge error) · e^{−i·phase err
 The ramp and the slots count from the sample at which it opened.
 """
 
+import cmath
 import math
 
 import numpy as np
@@ -11,12 +12,12 @@ import numpy as np
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.blocks import noise
-from llrf_emulator.kernel.blocks.signals import rect
 from llrf_emulator.kernel.blocks.timing import BEAM_GATE, Timing
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.simd import fma, lane_numbers, maximum, minimum, spread, where_above
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, samples_of, tiles
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8, Complex128x8
+from llrf_emulator.physics.noise import BEAM_PULSE_STRIDE, stream_key
 
 _DRAWN_SLOTS = 2 * LANES
 # A slot that reaches no further into a sample than this ends at its edge.
@@ -51,7 +52,7 @@ def set_up(beam: Beam, config: StationConfig, seed: int) -> None:
     beam.slots_per_sample = 1 / beam.slot_samples
     beam.drawn, beam.first_drawn = tiles(Complex64x8, _DRAWN_SLOTS), -1
     beam.follows_field = config["beam.follows_field"]
-    beam.noise_key = noise.stream_key(seed, "beam")
+    beam.noise_key = stream_key(seed, "beam")
     beam.fault_factor = 1
 
 
@@ -115,10 +116,10 @@ def _slot_phasor_a(beam: Beam, timing: Timing, slot: int) -> complex:
     phasor_a = beam.phasor_a * beam.fault_factor * beam.pattern[slot % beam.pattern_slots]
     if beam.charge_jitter == 0 and beam.phase_jitter_rad == 0:
         return phasor_a
-    key, first = beam.noise_key + timing.beam_start * 0x2545F4914F6CDD1D, slot & -_DRAWN_SLOTS
+    key, first = beam.noise_key + timing.beam_start * BEAM_PULSE_STRIDE, slot & -_DRAWN_SLOTS
     if (key, first) != (beam.drawn_key, beam.first_drawn):
         beam.drawn_key, beam.first_drawn = key, first
         beam.drawn[0], beam.drawn[1] = noise.draw(key, first)
     draw = samples_of(beam.drawn)[slot - first]
     charge = max(1 + math.sqrt(2) * beam.charge_jitter * draw.real, 0.0)
-    return phasor_a * rect(charge, -math.sqrt(2) * beam.phase_jitter_rad * draw.imag)
+    return phasor_a * cmath.rect(charge, -math.sqrt(2) * beam.phase_jitter_rad * draw.imag)

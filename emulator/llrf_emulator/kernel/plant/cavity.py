@@ -6,7 +6,6 @@
 import math
 
 from llrf_emulator.config.setting import Values
-from llrf_emulator.kernel.blocks import noise
 from llrf_emulator.kernel.blocks.signals import Grid, squared
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.structs import Struct
@@ -16,6 +15,7 @@ from llrf_emulator.kernel.plant.environment import Environment
 from llrf_emulator.kernel.plant.measurement import Measurement
 from llrf_emulator.kernel.plant.mechanics import Mechanics
 from llrf_emulator.kernel.plant.modes import Modes
+from llrf_emulator.physics.noise import stream_key
 
 
 class Forecast(Struct):
@@ -44,9 +44,9 @@ class CavityState(Struct):
 
 def set_up(cavity: CavityState, grid: Grid, values: Values, seed: int, index: int) -> None:
     modes.set_up(cavity.modes, grid, values)
-    mechanics.set_up(cavity.mechanics, grid, values, noise.stream_key(seed, "vibration", index))
+    mechanics.set_up(cavity.mechanics, grid, values, stream_key(seed, "vibration", index))
     measurement.set_up(cavity.measurement, seed, index)
-    cavity.drift.noise_key = noise.stream_key(seed, "microphonics", index)
+    cavity.drift.noise_key = stream_key(seed, "microphonics", index)
 
 
 def configure(cavity: CavityState, grid: Grid, values: Values, total_share: float) -> None:
@@ -58,6 +58,11 @@ def configure(cavity: CavityState, grid: Grid, values: Values, total_share: floa
     cavity.quench_energy_j = values["cavity.quench_limit_mv"] ** 2 / cavity.alpha_squared_mv2_per_j
     cavity.piezo_bias_v = values["piezo.bias_v"]
     cavity.piezo_amplitude_v = values["piezo.amplitude_v"]
+
+
+def needs_grid(cavity: CavityState) -> bool:
+    """Whether `grid_step` feeds the field to anything."""
+    return cavity.mechanics.group_count > 0 or cavity.drift.rise_k_per_j != 0
 
 
 @inline

@@ -7,12 +7,13 @@ import math
 
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks import noise
-from llrf_emulator.kernel.blocks.signals import GRID_POINTS_PER_TICK, Grid
+from llrf_emulator.kernel.blocks.signals import Grid
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.structs import Struct
 from llrf_emulator.kernel.plant import tuner
 from llrf_emulator.kernel.plant.environment import Environment
 from llrf_emulator.kernel.plant.tuner import Tuner
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK
 
 
 class Drift(Struct):

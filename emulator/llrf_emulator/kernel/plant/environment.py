@@ -16,6 +16,7 @@ from llrf_emulator.kernel.blocks.signals import Grid
 from llrf_emulator.kernel.blocks.timing import Timing
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
+from llrf_emulator.physics.noise import stream_key
 
 
 class Line(Struct):
@@ -61,7 +62,7 @@ def set_up(environment: Environment, grid: Grid, config: StationConfig, seed: in
         line.amplitude_hz = values["amplitude_hz"] / kept
         line.rad_per_s = math.tau * values["frequency_hz"]
         line.phase_rad = math.radians(values["phase_deg"])
-    environment.helium_key = noise.stream_key(seed, "helium")
+    environment.helium_key = stream_key(seed, "helium")
 
 
 def configure(environment: Environment, grid: Grid, config: StationConfig) -> None:
@@ -93,7 +94,7 @@ def tick(environment: Environment, tick_number: int, time_s: float) -> None:
         detuning_hz += line.amplitude_hz * math.sin(line.rad_per_s * time_s + line.phase_rad)
     recording = environment.recording
     if recording.rows:
-        first_s, last_s = recording.time_s[0], recording.time_s[recording.rows - 1]
+        first_s, last_s = recording.x[0], recording.x[recording.rows - 1]
         detuning_hz += curves.value_at(recording, first_s + time_s % (last_s - first_s)).real
     environment.microphonics_hz = detuning_hz
     if environment.helium_rms_mbar:
@@ -115,7 +116,7 @@ def move_piezo(environment: Environment, timing: Timing, grid: Grid, sample: int
         if 0 <= playing_s < environment.piezo_length_s:
             environment.piezo_sine += math.sin(environment.piezo_rad_per_s * playing_s)
         table = environment.piezo_table
-        if table.rows and table.time_s[0] <= time_s < table.time_s[table.rows - 1]:
+        if table.rows and table.x[0] <= time_s < table.x[table.rows - 1]:
             environment.piezo_v += curves.value_at(table, time_s).real
 
 
@@ -127,7 +128,7 @@ def moves_piezo(
     first_s = environment.piezo_start_s
     last_s, table = first_s + environment.piezo_length_s, environment.piezo_table
     if table.rows:
-        first_s, last_s = min(first_s, table.time_s[0]), max(last_s, table.time_s[table.rows - 1])
+        first_s, last_s = min(first_s, table.x[0]), max(last_s, table.x[table.rows - 1])
     for pulse_start in (timing.pulse_start, timing.next_pulse_start):
         if (stop - pulse_start) * grid.sample_s >= first_s and (
             start - 1 - pulse_start

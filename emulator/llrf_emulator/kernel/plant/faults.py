@@ -12,13 +12,15 @@ from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.declaration.protection import CAVITY_FAULTS, FAULTS
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.blocks import noise
-from llrf_emulator.kernel.blocks.signals import GRID_POINTS_PER_TICK, Grid, squared
+from llrf_emulator.kernel.blocks.signals import Grid, squared
 from llrf_emulator.kernel.blocks.timing import FLAT_TOP, NEVER, Timing
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
 from llrf_emulator.kernel.plant.amplifier import Amplifier
 from llrf_emulator.kernel.plant.beam import Beam
 from llrf_emulator.kernel.plant.cavity import CavityState
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK
+from llrf_emulator.physics.noise import stream_key
 
 KINDS, _CAVITY_KINDS = len(FAULTS), len(CAVITY_FAULTS)
 QUENCH, CAVITY_ARC, WAVEGUIDE_ARC, GLITCH, DEAD, DRIFT, BURST, HELIUM, STUCK = range(_CAVITY_KINDS)
@@ -61,7 +63,7 @@ class Faults(Struct):
 
 def set_up(faults: Faults, cavities: int, seed: int) -> None:
     faults.each, faults.next_due = Fault.several(cavities * KINDS), NEVER
-    faults.random_key = noise.stream_key(seed, "faults")
+    faults.random_key = stream_key(seed, "faults")
 
 
 def configure(faults: Faults, grid: Grid, config: StationConfig) -> None:

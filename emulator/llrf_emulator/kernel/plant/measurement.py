@@ -18,7 +18,7 @@ from llrf_emulator.config import derived
 from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key, noise_key
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks import noise
-from llrf_emulator.kernel.blocks.signals import LONGEST_SEGMENT_SAMPLES, Run, Signals
+from llrf_emulator.kernel.blocks.signals import Run, Signals
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.memory import prefetch, store
 from llrf_emulator.kernel.jit.simd import (
@@ -35,8 +35,9 @@ from llrf_emulator.kernel.jit.singles import Factor, assign, times, times_plus
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, samples_of, tiles
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
 from llrf_emulator.kernel.plant.modes import Modes, coupling
+from llrf_emulator.physics.grid import LONGEST_SEGMENT_SAMPLES
+from llrf_emulator.physics.noise import stream_key
 
-_NO_LEAK_DB = 200
 _PREFETCH_SAMPLES = 32
 
 
@@ -57,6 +58,8 @@ class Digitiser(Struct):
     has_adc: bool
     has_noise: bool
     is_exact: bool
+    is_stale: bool  # the cavities' channels are scaled for other counts
+    noise_counts_per_sample: int
 
 
 class Channel(Struct):
@@ -102,7 +105,7 @@ def set_up(measurement: Measurement, seed: int, cavity: int) -> None:
     measurement.noise = tiles(Complex64x8, 3 * (LONGEST_SEGMENT_SAMPLES + 2 * LANES))
     measurement.latest = tiles(Complex64x8, 3 * LANES)
     for name in CHANNELS:
-        getattr(measurement, name).noise_key = noise.stream_key(seed, name, cavity)
+        getattr(measurement, name).noise_key = stream_key(seed, name, cavity)
         getattr(measurement, name).fault_factor = 1
 
 
@@ -115,19 +118,17 @@ def configure_digitiser(digitiser: Digitiser, values: Values) -> None:
         scale.noise_counts = (1 + 1j) * scale.counts_per_unit * values[noise_key(name)]
     digitiser.lowest_count = (1 + 1j) * -(2.0 ** (bits - 1))
     digitiser.highest_count = (1 + 1j) * (2.0 ** (bits - 1) - 1)
-    digitiser.has_adc = bits > 0
+    digitiser.has_adc, digitiser.is_stale = bits > 0, True
     digitiser.has_noise = any(values[noise_key(name)] for name in CHANNELS)
     digitiser.is_exact = not (digitiser.has_adc or digitiser.has_noise)
 
 
 def configure(measurement: Measurement, values: Values) -> None:
-    directivity_db = values["measurement.directivity_db"]
     for name in CHANNELS:
         channel, key = getattr(measurement, name), f"measurement.{name}"
-        channel.cable = derived.phasor(values[f"{key}_gain_db"], values[f"{key}_phase_deg"])
+        channel.cable = derived.cable(values, name)
         channel.drift_rad_per_s = math.radians(values[f"{key}_drift_deg_per_s"])
-        leaks = name != "probe" and directivity_db < _NO_LEAK_DB
-        channel.leak = derived.phasor(-directivity_db, values[f"{key}_leak_deg"]) if leaks else 0
+        channel.leak = derived.leak(values, name)
     measurement.drifts = any(getattr(measurement, name).drift_rad_per_s for name in CHANNELS)
     measurement.is_stale = True
 
@@ -164,12 +165,12 @@ def _mix(channel: Channel, scale: ChannelScale, by_forward: complex, by_modes: c
 
 
 @stage
-def draw_noise(measurement: Measurement, start: int, samples: int) -> None:
+def draw_noise(measurement: Measurement, first_count: int, samples: int) -> None:
     """Three channels in one loop, since each alone would leave the processor waiting."""
     drawn, probe_key = measurement.noise, measurement.probe.noise_key
     forward_key, reverse_key = measurement.forward.noise_key, measurement.reverse.noise_key
     for pair in range((samples + 15) >> 4):
-        at, first = 6 * pair, start + 16 * pair
+        at, first = 6 * pair, first_count + 16 * pair
         drawn[at], drawn[at + 3] = noise.draw(probe_key, first)
         drawn[at + 1], drawn[at + 4] = noise.draw(forward_key, first)
         drawn[at + 2], drawn[at + 5] = noise.draw(reverse_key, first)

@@ -13,7 +13,7 @@ import math
 from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks import sections
-from llrf_emulator.kernel.blocks.sections import FASTEST_DECAY_PER_SAMPLE, Section, exp, powers_of
+from llrf_emulator.kernel.blocks.sections import Section, exp, powers_of
 from llrf_emulator.kernel.blocks.signals import Grid, Run, Signals, is_whole, peek, poke, squared
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.simd import (
@@ -23,6 +23,7 @@ from llrf_emulator.kernel.jit.simd import (
     lane,
     lane_numbers,
     phasors,
+    singles,
     spread,
 )
 from llrf_emulator.kernel.jit.singles import running_sum
@@ -80,8 +81,7 @@ def configure(modes: Modes, values: Values, total_share: float) -> None:
     modes.gamma_0_per_s = math.tau * values["cavity.gamma_0_hz"]
     modes.gamma_ext_per_s = math.tau * values["cavity.gamma_ext_hz"]
     modes.half_alpha = 0.5e6 * values["cavity.alpha_mv_per_sqrt_j"]
-    fraction = values["cavity.power_share"] / total_share
-    modes.share = math.sqrt(fraction) * derived.phasor(0, values["cavity.drive_phase_deg"])
+    modes.share = derived.forward_share(values, total_share)
     modes.is_stale = True
 
 
@@ -139,10 +139,8 @@ def _move_reference(modes: Modes, grid: Grid) -> None:
         mode = modes.others[index]
         decay_per_s = walls_per_s + mode.coupler_weight**2 * modes.gamma_ext_per_s
         z = complex(-decay_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s) * sample_s
-        kept = complex(max(z.real, -FASTEST_DECAY_PER_SAMPLE), z.imag)
-        hold = _hold(kept)[0] * kept * z.conjugate() * (1 / squared(z))
-        gain = hold * modes.drive_coupling * (sample_s * mode.coupler_weight**2)
-        sections.redesign(mode.section, grid, kept, gain)
+        gain = _hold(z)[0] * modes.drive_coupling * (sample_s * mode.coupler_weight**2)
+        sections.design(mode.section, grid, z, gain)
 
 
 @stage
@@ -167,6 +165,9 @@ def respond(modes: Modes, signals: Signals, run: Run, beam_follows_field: bool) 
         _respond_sample_by_sample(modes, signals, run)
     else:
         _respond_tile_by_tile(modes, signals, run)
+    if modes.other_count == 1:
+        for tile in range(run.first_tile, run.end_tile):
+            signals.alike_modes[tile] = singles(0j)
     for index in range(modes.other_count):
         # The probe's sign alternates from one mode to the next.
         out = signals.alike_modes if index & 1 else signals.opposite_modes
@@ -196,7 +197,8 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
     """The π mode under a beam that takes its phase from the field, which is not linear."""
     pole, amplitude = lane(modes.powers, 0), modes.field
     drive_gain, beam_gain = modes.hold_s * modes.drive_coupling, modes.hold_s * modes.half_alpha
-    for offset in range(run.begin, run.stop):
+    # From the start of the tile, as every stage does: another cavity has had the signal since.
+    for offset in range(run.first_tile * LANES, run.stop):
         poke(signals.field, offset, amplitude)
         energy_j = squared(amplitude)
         loading = peek(signals.beam, offset) * beam_gain * amplitude
@@ -208,7 +210,9 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
             empties = squared(loading) > energy_j and squared(loading) > squared(amplitude)
             is_taking = (loading * amplitude.conjugate()).real < 0
             amplitude = 0j if empties and is_taking else amplitude + loading
-    modes.field, modes.latest = amplitude, spread(amplitude)
+        if offset % LANES == LANES - 1:
+            modes.field = amplitude
+    modes.latest = spread(amplitude)
 
 
 @inline

@@ -29,9 +29,9 @@ def configure(tuner: Tuner, grid: Grid, values: Values) -> None:
     tuner.travel_steps = values["tuner.travel_steps"]
 
 
-def place(tuner: Tuner, loop_steps: float) -> None:
+def place(tuner: Tuner, loop_steps: int) -> None:
     """Put the motor where it is sent, with the slack in the middle."""
-    tuner.loop_steps = round(loop_steps)
+    tuner.loop_steps = loop_steps
     steps = min(max(tuner.target_steps + tuner.loop_steps, -tuner.travel_steps), tuner.travel_steps)
     tuner.motor_steps = tuner.linkage_steps = steps
 

@@ -7,7 +7,7 @@ from llrf_emulator.kernel.blocks.signals import Run, peek, poke
 from llrf_emulator.kernel.blocks.timing import BEAM_GATE, RF_PERMIT
 from llrf_emulator.kernel.control import control_law
 from llrf_emulator.kernel.jit.compiler import inline, stage
-from llrf_emulator.kernel.jit.memory import align_stack, load_complex128, store
+from llrf_emulator.kernel.jit.memory import align_stack, store
 from llrf_emulator.kernel.jit.simd import singles, spread
 from llrf_emulator.kernel.jit.structs import Pointer, samples_of
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex128x8
@@ -88,14 +88,8 @@ def _take_inputs(state: State, position: int) -> None:
 def _copy_in(
     signal: Pointer[Complex128x8], given: Pointer[complex], position: int, run: Run
 ) -> None:
-    offset = run.begin
-    while offset < run.stop:
-        if offset & (LANES - 1) == 0 and offset + LANES <= run.stop:
-            signal[offset // LANES] = load_complex128(given, position + offset)
-            offset += LANES
-        else:
-            poke(signal, offset, given[position + offset])
-            offset += 1
+    for offset in range(run.begin, run.stop):
+        poke(signal, offset, given[position + offset])
 
 
 @inline
@@ -147,9 +141,10 @@ def _coast(state: State) -> None:
 def _draw_noise(state: State) -> None:
     if state.digitiser.has_noise and not state.has_noise:
         state.has_noise, start = True, state.run.segment_start
+        first_count = start * state.digitiser.noise_counts_per_sample
         for index in range(state.cavity_count):
             measurement.draw_noise(
-                state.cavities[index].measurement, start, state.segment_end - start
+                state.cavities[index].measurement, first_count, state.segment_end - start
             )
 
 

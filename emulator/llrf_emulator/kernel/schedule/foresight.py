@@ -52,9 +52,11 @@ def foresee(state: State) -> None:
     integral, setpoint, drive = control.integral, model.setpoint, model.drive
     kp, ki, limit_w = control.kp, control.ki, control.limit_sqrt_w**2
     noise_rms = float(lane(state.digitiser.probe.noise_counts, 0)) / count
-    line, waiting = control.line, state.run.segment_start - control.line_start + control.line_slack
+    line, waiting = control.line, state.run.segment_start - control.line_start
     samples, asked = state.segment_end - state.run.segment_start, 0j
     for offset in range(samples):
+        if model.has_tables:
+            setpoint, drive = peek(model.setpoints, offset), peek(model.drives, offset)
         error = setpoint - field
         for index in range(1, count):
             error -= cavities[index].forecast.field

@@ -1,13 +1,10 @@
 """Short cuts through time that nobody drives or watches. They leave the bits of the long way."""
 
-from llrf_emulator.kernel.blocks.signals import GRID_POINTS_PER_TICK
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.vector_types import LANES
 from llrf_emulator.kernel.plant import cavity, environment, mechanics, modes
 from llrf_emulator.kernel.schedule.state import State
-
-# Enough that the processor never waits for one, and few enough for its first-level cache.
-_CAVITIES_AT_ONCE = 8
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK
 
 
 @stage
@@ -50,7 +47,7 @@ def _rings_in_whole_steps(state: State) -> bool:
     """Whether the last segment was one undriven step, and left no span to be taken in."""
     step = state.grid.step_samples
     return (
-        state.needs_grid
+        (state.needs_grid or state.is_drifting)
         and state.sample - state.run.segment_start == step
         and step & (state.grid.span_tiles * LANES - 1) == 0
         and state.last.drive == 0
@@ -62,11 +59,9 @@ def _rings_in_whole_steps(state: State) -> bool:
 def _ring_down(state: State, points: int) -> None:
     shared, cavities = state.environment, state.cavities
     shared.piezo_sine, shared.piezo_v = 0.0, state.held_piezo_v
-    for first in range(0, state.cavity_count, _CAVITIES_AT_ONCE):
-        stop = min(first + _CAVITIES_AT_ONCE, state.cavity_count)
-        for _ in range(points):
-            for index in range(first, stop):
-                cavity.grid_step(cavities[index], shared)
-            for index in range(first, stop):
-                each = cavities[index]
-                modes.ring_down(each.modes, cavity.detuning_rad_per_s(each), state.grid)
+    for _ in range(points):
+        for index in range(state.cavity_count):
+            cavity.grid_step(cavities[index], shared)
+        for index in range(state.cavity_count):
+            each = cavities[index]
+            modes.ring_down(each.modes, cavity.detuning_rad_per_s(each), state.grid)

@@ -1,12 +1,7 @@
 """Python's side of the kernel: it loads settings into the state, and asks the loop for samples."""
 
-import cmath
-import heapq
-import itertools
-import math
-import operator
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,55 +10,31 @@ from numpy.typing import NDArray
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.declaration.protection import FAULTS, INTERLOCKS
-from llrf_emulator.config.setting import Kind
+from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import Given, StationConfig
-from llrf_emulator.errors import InputError, shown
+from llrf_emulator.errors import InputError
 from llrf_emulator.kernel.blocks import signals, timing
-from llrf_emulator.kernel.control import controller, interlocks, learning, tuner_loop
+from llrf_emulator.kernel.control import controller, feedforward, interlocks, learning, tuner_loop
 from llrf_emulator.kernel.plant import amplifier, beam, cavity, environment, faults, measurement
-from llrf_emulator.kernel.schedule import start
+from llrf_emulator.kernel.schedule import dependencies, start
 from llrf_emulator.kernel.schedule.entries import ACCEPTED, entries
 from llrf_emulator.kernel.schedule.state import State
-
-NO_DRIVE = np.empty(0, np.complex128)
-NO_BUFFER = np.empty(0, np.uint8)
-_MOST_SCHEDULED = 100_000
-_SECTIONS_WITHOUT_CAVITIES = (
-    "amplifier",
-    "beam",
-    "controller",
-    "drive",
-    "fault",
-    "interlocks",
-    "rf",
-)
-_DETUNING_SOURCES = (
-    "cavity.mechanical_modes",
-    "microphonics.lines",
-    "microphonics.recording",
-    "microphonics.noise_rms_hz",
-    "helium.sensitivity_hz_per_mbar",
-    "tuner.hz_per_step",
-    "thermal.resistance_k_per_kw",
-    "thermal.water_k",
-)
+from llrf_emulator.model import NO_BUFFER, NO_DRIVE, Model, check_samples
+from llrf_emulator.physics.noise import counts_per_sample
 
 
-class Machine:
+class Machine(Model):
+    name = "kernel"
+
     def __init__(self, config: StationConfig, seed: int) -> None:
-        self.config = config
-        self.seed = _checked_seed(seed)
+        super().__init__(config, seed)
         self.state = State()
-        self.on_change: Callable[[str, Any], None] | None = None
-        self.on_late_refusal: Callable[[str], None] = warnings.warn
-        self.next_scheduled = timing.NEVER
-        self._scheduled: list[tuple[int, int, str, Any]] = []
-        self._order = itertools.count()
-        self._pv_drive_is_set = bool(config["drive.amplitude_sqrt_w"])
+        self._loaded: dict[str, dependencies.Dependencies] = {}
         self._set_up()
-        self._configure(None)
+        self._configure()
         if config["start"] == "operating":
-            start.start_operating(self.state, config, self._filled_twin())
+            twin = self._after_first_fill()
+            start.start_operating(self.state, config, twin and twin.state)
         else:
             start.start_cold(self.state)
         if config["controller.source"] == "External":
@@ -78,8 +49,11 @@ class Machine:
 
     @property
     def sample(self) -> int:
-        """The index of the next sample."""
         return self.state.sample
+
+    @property
+    def waiting_triggers(self) -> int:
+        return self.state.timing.waiting_triggers
 
     def triggers_since(self, count: int) -> NDArray[np.int64]:
         """The samples of the triggers after the first `count`, as far back as they are logged."""
@@ -100,7 +74,6 @@ class Machine:
         return max(due, self.sample)
 
     def present_drive_sqrt_w(self) -> complex:
-        """The drive to hold for a handover: the last, less the controller's answer to noise."""
         state, control = self.state, self.state.controller
         if not (control.is_driving and control.is_closed):
             return state.last.drive
@@ -111,13 +84,7 @@ class Machine:
             integral *= model.direction
         return complex((model.drive + integral) * control.calibration)
 
-    def drive_to_hand_over_sqrt_w(self) -> complex:
-        # The drive of a pulse would be too much as a steady one.
-        is_of_a_pulse = self.state.timing.is_pulsed and self.state.is_internal
-        return 0j if is_of_a_pulse else self.present_drive_sqrt_w()
-
     def first_fault(self) -> str:
-        """Which interlock tripped first and where, or nothing."""
         guards = self.state.interlocks
         if not guards.latched:
             return ""
@@ -131,25 +98,6 @@ class Machine:
         each, slots = self.state.faults.each, range(self.config.count * faults.KINDS)
         return [fault_key(slot) for slot in slots if each[slot].is_active]
 
-    def set(self, key: str, value: Any, at_sample: int | None = None) -> int:
-        """Change a setting now or at a later sample, and return that sample."""
-        given = Given.of(key, value)
-        changed = self.config.changed(given)
-        if at_sample is None or at_sample == self.sample:
-            self._apply(given, changed)
-            if self.on_change:
-                self.on_change(key, value)
-            return self.sample
-        if isinstance(at_sample, bool) or not isinstance(at_sample, int | np.integer):
-            raise InputError(f"{key}: the sample must be a whole number, not {shown(at_sample)}.")
-        if not self.sample < at_sample < timing.NEVER:
-            raise InputError(f"{key}: sample {at_sample} is past. The next is {self.sample}.")
-        if len(self._scheduled) >= _MOST_SCHEDULED:
-            raise InputError(f"{key}: {_MOST_SCHEDULED} changes are waiting, which is the limit.")
-        heapq.heappush(self._scheduled, (int(at_sample), next(self._order), key, value))
-        self.next_scheduled = self._scheduled[0][0]
-        return int(at_sample)
-
     def advance(
         self,
         samples: int,
@@ -158,7 +106,6 @@ class Machine:
         capacity: int = 0,
         position: int = 0,
     ) -> None:
-        """Compute the next samples into a block's buffer, or with a capacity of zero into none."""
         if self._scheduled:
             self.advance_with(samples, drive, None, None, buffer, capacity, position)
             return
@@ -168,7 +115,7 @@ class Machine:
         if refused != ACCEPTED:
             check_samples("drive", drive, derived.LARGEST_DRIVE_SQRT_W, "√W")
 
-    def advance_with(
+    def _compute(
         self,
         samples: int,
         drive: NDArray[np.complex128],
@@ -178,53 +125,35 @@ class Machine:
         capacity: int,
         position: int,
     ) -> None:
-        """As `advance`, with the caller's beam or piezo voltage."""
-        check_samples("drive", drive, derived.LARGEST_DRIVE_SQRT_W, "√W")
-        request, done = self.state.request, 0
-        request.has_beam, request.has_piezo = beam_a is not None, piezo_v is not None
+        request = self.state.request
+        if beam_a is not None:
+            request.has_beam, request.beam_a = True, beam_a
+        if piezo_v is not None:
+            request.has_piezo, request.piezo_v = True, piezo_v
         try:
-            while done < samples:
-                count = min(samples - done, self.next_scheduled - self.sample)
-                if beam_a is not None:
-                    request.beam_a = beam_a[done:]
-                if piezo_v is not None:
-                    request.piezo_v = piezo_v[done:]
-                part, at = drive[done : done + count], position + done
-                self._advance(
-                    self.loop_address, self.state_address, count, part, buffer, capacity, at
-                )
-                done += count
-                self.apply_scheduled()
+            self._advance(
+                self.loop_address, self.state_address, samples, drive, buffer, capacity, position
+            )
         finally:
-            request.has_beam = request.has_piezo = False
+            request.clear()
 
-    def apply_scheduled(self) -> None:
-        while self.next_scheduled <= self.sample:
-            _, _, key, value = heapq.heappop(self._scheduled)
-            self.next_scheduled = self._scheduled[0][0] if self._scheduled else timing.NEVER
-            try:
-                self.set(key, value)
-            except InputError as error:
-                self.on_late_refusal(f"At sample {self.sample}: {error}")
+    def _saved_state(self) -> Any:
+        return self.state.saved(), dict(self._loaded)
 
-    def _apply(self, given: Given, changed: StationConfig) -> None:
-        key, before = given.setting.stored_key, self.config
-        if given.setting.kind is Kind.ACTION:
-            self._act(given)
-        self.config = changed
-        if key == "controller.source" and changed[key] != before[key]:
-            self._hand_over(before[key])
-        elif key == "loop.controller_lost":
-            self._note_controller(changed[key])
-        self._pv_drive_is_set |= key.startswith("drive.")
-        self._configure(
-            key.partition(".")[0], given.cavity if key != "cavity.power_share" else None
-        )
+    def _load_state(self, saved: Any) -> None:
+        self.state.load(saved[0])
+        self._loaded = dict(saved[1])
+
+    def _hold(self, drive_sqrt_w: complex) -> None:
+        self.state.held_drive_sqrt_w, self.state.held_piezo_v = drive_sqrt_w, 0.0
+
+    def _take_change(self, key: str) -> None:
+        if key == "loop.controller_lost":
+            self._note_controller(self.config[key])
+        self._configure()
         self.state.segment_end = self.sample
 
     def _act(self, given: Given) -> None:
-        if not any(given.values):
-            return
         state = self.state
         match given.setting.key.split("."):
             case ["beam", "trigger"]:
@@ -257,33 +186,15 @@ class Machine:
     def _note_controller(self, is_lost: bool) -> None:
         state = self.state
         if is_lost and state.is_external:
-            state.held_drive_sqrt_w, state.held_piezo_v = 0j, 0.0
+            self._hold(0j)
         elif not is_lost:
             state.interlocks.latched &= ~interlocks.CONTROLLER
             state.timing.is_tripped = state.interlocks.latched != 0
 
-    def _hand_over(self, old_source: str) -> None:
-        drive = self.drive_to_hand_over_sqrt_w()
-        self.state.held_piezo_v = 0.0
-        self.state.held_drive_sqrt_w = drive
-        if old_source == "PV":
-            self._pv_drive_is_set = False
-        elif self.config["controller.source"] == "PV" and not self._pv_drive_is_set:
-            amplitude, phase_deg = min(abs(drive), 1e6), math.degrees(cmath.phase(drive))
-            self.config = self.config.changed(Given.of("drive.amplitude_sqrt_w", amplitude))
-            self.config = self.config.changed(Given.of("drive.phase_deg", phase_deg))
-
-    def _filled_twin(self) -> State | None:
-        if not (self.state.timing.is_pulsed and self.config.is_used("cavity.mechanical_modes")):
-            return None
-        twin = Machine(self.config.started_cold(), self.seed)
-        twin.set("controller.source", "Internal")
-        twin.advance(self.state.timing.fill_samples)
-        return twin.state
-
     def _set_up(self) -> None:
         state, config = self.state, self.config
         signals.set_up(state.grid, state.signals, config["sample_rate_hz"])
+        state.digitiser.noise_counts_per_sample = counts_per_sample(state.grid.step_samples)
         timing.set_up(state.timing, config)
         beam.set_up(state.beam, config, self.seed)
         amplifier.set_up(state.amplifier, state.grid)
@@ -298,8 +209,8 @@ class Machine:
                 state.cavities[index], state.grid, config.of_cavity(index), self.seed, index
             )
 
-    def _configure(self, section: str | None, only_cavity: int | None = None) -> None:
-        """Load the settings again, but for costly parts that the changed section cannot touch."""
+    def _configure(self) -> None:
+        """Load the settings into every part."""
         state, config, grid = self.state, self.config, self.state.grid
         timing.configure(state.timing, config, self.sample)
         beam.configure(state.beam, config)
@@ -308,17 +219,19 @@ class Machine:
         tuner_loop.configure(state.tuner_loop, grid, config)
         faults.configure(state.faults, grid, config)
         interlocks.configure(state.interlocks, grid, config)
-        if section in (None, "amplifier"):
-            amplifier.configure(state.amplifier, grid, config)
-        if section not in _SECTIONS_WITHOUT_CAVITIES:
-            measurement.configure_digitiser(state.digitiser, config)
-            total_share = sum(config.stored("cavity.power_share"))
-            for index in range(config.count) if only_cavity is None else [only_cavity]:
-                cavity.configure(state.cavities[index], grid, config.of_cavity(index), total_share)
+        self._load("amplifier", partial(amplifier.configure, state.amplifier, grid), config)
+        self._load("tables", partial(feedforward.load_tables, state.controller.feedforward), config)
+        self._load("digitiser", partial(measurement.configure_digitiser, state.digitiser), config)
+        total_share = sum(config.stored("cavity.power_share"))
+        cavities = [state.cavities[index] for index in range(config.count)]
+        for index, each in enumerate(cavities):
+            configure = partial(cavity.configure, each, grid)
+            self._load(f"cavity {index}", configure, config.of_cavity(index), total_share)
+        state.has_new_filters = True
         state.needs_grid = (
             state.amplifier.has_modulator
             or state.interlocks.fitted != 0
-            or any(config.is_used(key) for key in _DETUNING_SOURCES)
+            or any(map(cavity.needs_grid, cavities))
         )
         state.is_internal = config["controller.source"] == "Internal"
         state.is_external = config["controller.source"] == "External"
@@ -326,27 +239,11 @@ class Machine:
             direction = derived.phasor(0, config["drive.phase_deg"])
             state.held_drive_sqrt_w = config["drive.amplitude_sqrt_w"] * direction
 
+    def _load(self, part: str, configure: Callable[..., None], values: Values, *more: Any) -> None:
+        self._loaded[part] = dependencies.load(self._loaded.get(part), configure, values, *more)
+
 
 def fault_key(slot: int) -> str:
     index, kind = divmod(slot, faults.KINDS)
     setting = SETTINGS[f"fault.{FAULTS[kind]}"]
     return setting.key_for(index if setting.per_cavity else None)
-
-
-def check_samples(name: str, values: NDArray, largest: float, unit: str) -> None:
-    is_good = (np.abs(values.real) <= largest) & (np.abs(values.imag) <= largest)
-    if not is_good.all():
-        index = int(is_good.argmin())
-        raise InputError(
-            f"{name}[{index}] is {values[index]}. It must be finite and within ±{largest:g} {unit}."
-        )
-
-
-def _checked_seed(seed: Any) -> int:
-    try:
-        number = operator.index(seed)
-    except TypeError:
-        number = -1
-    if not 0 <= number < 1 << 63:
-        raise InputError(f"The seed must be a whole number from 0 to 2**63 − 1, not {shown(seed)}.")
-    return number

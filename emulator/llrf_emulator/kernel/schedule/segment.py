@@ -3,11 +3,7 @@
 import math
 
 from llrf_emulator.kernel.blocks import sections
-from llrf_emulator.kernel.blocks.signals import (
-    GRID_POINTS_PER_TICK,
-    LONGEST_SEGMENT_SAMPLES,
-    squared,
-)
+from llrf_emulator.kernel.blocks.signals import squared
 from llrf_emulator.kernel.blocks.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GATE, handle_events
 from llrf_emulator.kernel.control import controller, interlocks, tuner_loop
 from llrf_emulator.kernel.control.feedforward import is_filling_at
@@ -25,10 +21,9 @@ from llrf_emulator.kernel.plant import (
     modes,
 )
 from llrf_emulator.kernel.schedule.state import State
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, STEADY_POINTS
 
 _EMPTY_SQRT_J = 1e-9
-# A steady controller is still checked for wind-up at every so many grid points.
-_STEADY_POINTS = 4
 _NEGLIGIBLE = 1e-18
 
 
@@ -40,6 +35,8 @@ def start_segment(state: State, piezo_v: float) -> None:
     controller.settle(state.controller, state.last.last_lane)
     if length & (grid.span_tiles * LANES - 1):
         _settle(state, state.last.last_lane)
+    if state.has_new_filters:
+        _redesign(state)
     while state.next_grid_point < sample:
         state.next_grid_point += grid.step_samples
         state.grid_points += 1
@@ -66,12 +63,12 @@ def start_segment(state: State, piezo_v: float) -> None:
 
     state.run.segment_start = sample
     end = state.next_grid_point
-    is_still = not state.needs_grid and state.faults.next_due == NEVER
+    is_still = not (state.needs_grid or state.is_drifting) and state.faults.next_due == NEVER
     if is_still:
         points = -state.grid_points % GRID_POINTS_PER_TICK
         if state.controller_is_selected and timing.gates & RF_GATE:
             is_steady = controller.is_steady(state.controller, state.beam, timing, grid, sample)
-            points = points % _STEADY_POINTS if is_steady else 0
+            points = points % STEADY_POINTS if is_steady else 0
         end = min(end + points * grid.step_samples, sample + LONGEST_SEGMENT_SAMPLES)
     state.segment_end = min(end, timing.next_event, state.faults.next_due)
     state.has_noise = state.is_foreseen = False
@@ -102,8 +99,9 @@ def prepare_plant(state: State) -> None:
     for index in range(state.cavity_count):
         each = state.cavities[index]
         modes.retune(each.modes, cavity.detuning_rad_per_s(each), state.grid)
-        if each.measurement.is_stale:
+        if each.measurement.is_stale or state.digitiser.is_stale:
             measurement.recalibrate(each.measurement, state.digitiser, each.modes)
+    state.digitiser.is_stale = False
 
 
 @inline
@@ -122,18 +120,14 @@ def _guard(state: State, is_grid_point: bool) -> None:
         beam_a = max(beam_a, math.sqrt(squared(state.last_beam_a)))
         for index in range(state.cavity_count):
             each = state.cavities[index]
+            watch, step_s = guards.watches[index], state.grid.step_s
             causes = interlocks.ARC * each.is_arcing
+            causes |= interlocks.thermometers(guards, watch, each.is_quenched, is_awake, step_s)
             if is_awake:
-                load = 2 * each.modes.half_alpha * beam_a
-                lane, step_s = state.last.last_lane, state.grid.step_s
-                causes |= interlocks.observe(
-                    guards, guards.watches[index], each.measurement, lane, load, step_s
-                )
+                load, lane = 2 * each.modes.half_alpha * beam_a, state.last.last_lane
+                causes |= interlocks.observe(guards, watch, each.measurement, lane, load, step_s)
             else:
-                guards.watches[index].is_awake = False
-            if each.is_quenched:
-                # The walls' thermometers keep the cause up, though they are too slow to trip.
-                causes |= guards.latched & interlocks.QUENCH
+                watch.is_awake = False
             if causes:
                 interlocks.latch(guards, causes, index, state.sample)
     if guards.demanded:
@@ -166,6 +160,17 @@ def _settle(state: State, last_lane: int) -> None:
 
 
 @stage
+def _redesign(state: State) -> None:
+    state.has_new_filters = False
+    if state.amplifier.has_bandwidth:
+        sections.redesign(state.amplifier.bandwidth, state.grid)
+    else:
+        state.amplifier.bandwidth.state = 0j
+    for index in range(state.controller.filter_count):
+        sections.redesign(state.controller.filters[index], state.grid)
+
+
+@stage
 def _tick(state: State, number: int) -> None:
     shared, tick_s = state.environment, state.grid.tick_s
     if number == 0:
@@ -176,9 +181,11 @@ def _tick(state: State, number: int) -> None:
     if state.tuner_loop.is_on:
         _steer_tuners(state)
     environment.tick(shared, number, (number + 1) * tick_s)
+    state.is_drifting = False
     for index in range(state.cavity_count):
         each = state.cavities[index]
         drift.tick(each.drift, shared, number)
+        state.is_drifting |= each.drift.rise_rad_per_s != 0
         mechanics.tick(each.mechanics, number)
         measurement.tick(each.measurement, tick_s)
     faults.tick(state.faults, state.cavities, state.cavity_count, number, state.sample)

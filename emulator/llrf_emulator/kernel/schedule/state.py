@@ -40,7 +40,9 @@ class State(Struct):
     interlocks: Interlocks
     cavities: Pointer[CavityState]
     cavity_count: int
-    needs_grid: bool  # something in the plant moves from one grid point to the next
+    needs_grid: bool  # some part samples the signals at every grid point
+    is_drifting: bool  # some cavity's slow detuning moves during this tick
+    has_new_filters: bool
     is_internal: bool  # the built-in controller drives, unless a request brings its own
     is_external: bool
     held_drive_sqrt_w: complex  # or else this does
