@@ -66,6 +66,7 @@ def test_numpy_and_matlab_files(tmp_path):
         (CLEAN.replace("-0.25", "abc"), "row 4: 'abc' in column 2 is not a number"),
         (CLEAN.replace("0,1.5", "0,x"), "row 2: 'x'"),
         (CLEAN.replace("0,1.5", "O,1.5"), "row 2: 'O'"),
+        (CLEAN.replace("0,1.5", "about 0,1.5"), "row 2: 'about 0'"),
         (CLEAN.replace("0,1.5", "n/a,1.5"), "row 2: 'n/a'"),
         (CLEAN.replace("0.001", "#DIV/0!"), "row 4: '#DIV/0!'"),
         ("time (us),amplitude,phase\n0,1,\n5,2,\n", "row 2: column 3 is empty"),

@@ -108,9 +108,8 @@ def _file_of(name: str, variables: list[_Variable], notes: Notes, guard: Any) ->
                 with guard():
                     loaded[variable.name] = np.squeeze(variable.load())
             array = loaded[variable.name]
-            values.append(
-                _numbers((array.T if is_turned else array).reshape(column.length or 0, -1)[:, index])
-            )
+            matrix = (array.T if is_turned else array).reshape(column.length or 0, -1)
+            values.append(_numbers(matrix[:, index]))
         return Rows(values, range(1, len(values[0]) + 1))
 
     return DataFile(name, columns, notes, load, len({c.variable for c in columns}) == 1)

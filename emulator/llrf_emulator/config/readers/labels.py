@@ -41,7 +41,7 @@ _SPELLINGS = (
     (r"(?i)^(√?)kw$", r"\1kW"),
     (r"^(√?)([wvj])$", lambda match: match[1] + match[2].upper()),
     (r"^ma$", "mA"),
-    (r"^(?:Ms|Us|Ns|US|NS|Min|MIN|Sec|SEC|Deg|DEG|Rad|RAD)$", lambda match: match[0].lower()),
+    (r"^(?:MS|Ms|Us|Ns|US|NS|Min|MIN|Sec|SEC|Deg|DEG|Rad|RAD)$", lambda match: match[0].lower()),
 )
 
 

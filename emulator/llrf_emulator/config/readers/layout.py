@@ -111,8 +111,8 @@ def _is_spoilt_data(line: _Line, usual: frozenset[int]) -> bool:
     has_other_values = usual - {first} <= line.values
     word = line.cell(first)
     is_heading = word.lower() in labels.KNOWN | labels.INDEX | {"x"} or labels.split(word)[1]
-    is_short = len(word.split()) < 2 and (len(word) < 5 or not word[0].isalpha())
-    return has_other_values and is_short and not is_heading and not Notes().add(line.text)
+    is_like_number = len(word) < 5 or not word[0].isalpha() or word[-1].isdigit()
+    return has_other_values and is_like_number and not is_heading and not Notes().add(line.text)
 
 
 def _content(data: list[_Line], place: int) -> Content:
