@@ -1,0 +1,1 @@
+"""A station from measured waveforms."""
