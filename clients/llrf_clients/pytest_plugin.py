@@ -96,7 +96,13 @@ def _options(request: pytest.FixtureRequest) -> dict[str, Any]:
                 f"The marker llrf has no option {min(unknown)}. It has {', '.join(_DEFAULTS)}.",
                 False,
             )
-        options |= dict(zip(_DEFAULTS, marker.args, strict=False)) | marker.kwargs
+        given = dict(zip(_DEFAULTS, marker.args, strict=False)) | marker.kwargs
+        # Empty overrides have no other meaning than to drop those from further out.
+        if options["overrides"] and given.get("overrides"):
+            from llrf_emulator.config.overrides import merged
+
+            given["overrides"] = merged(options["overrides"], given["overrides"])
+        options |= given
     beside_test = request.path.parent / options["station"]
     return options | {"station": beside_test} if beside_test.is_file() else options
 

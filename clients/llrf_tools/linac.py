@@ -1,12 +1,12 @@
 """Several stations on a common trigger and beam permit.
 
 Each station starts on a whole second of the wall clock, so pulses at whole rates coincide, on other
-hosts too as far as their clocks agree. Each host watches all stations, and sets its own permits.
+hosts too as far as their clocks agree. Each host watches all stations, and leases the permit to
+its own. A lease that is not renewed runs out, so a linac that hangs takes the beam away.
 """
 
 import asyncio
 import contextlib
-import json
 import math
 import sys
 import time
@@ -23,10 +23,11 @@ from llrf_emulator.config.setting import Kind, Setting
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire.plan import DEFAULT_ZMQ_PORT
 from llrf_ioc.pvs import PvTable
-from llrf_ioc.service import write_whole
+from llrf_ioc.ready_file import ReadyFile
 
 MOST_STATIONS = 200
 _SILENT_S = 1.5
+_LEASE_S, _BETWEEN_RENEWALS_S = 2.0, 0.25
 _TRIGGER_AHEAD_S = 0.5
 
 
@@ -135,12 +136,8 @@ class Linac:
         ready_file: Path | None,
     ) -> None:
         self._members, self._host = read_linac(path), host
-        self._flags, self._web, self._takes_any_ports, self._ready_file = (
-            flags,
-            web,
-            takes_any_ports,
-            ready_file,
-        )
+        self._flags, self._web, self._takes_any_ports = flags, web, takes_any_ports
+        self._ready_file = ReadyFile(ready_file)
         self._own = [member for member in self._members if member.host == host]
         if not self._own:
             raise InputError(f"{path} puts no station on {host}. Give --host one of its addresses.")
@@ -150,9 +147,12 @@ class Linac:
                 "the ports."
             )
         self._services: dict[str, RunningService] = {}
-        self._is_well = dict.fromkeys((member.prefix for member in self._members), False)
+        self._well_until_s = dict.fromkeys((member.prefix for member in self._members), 0.0)
+        self._heard: set[str] = set()
+        self._leased: set[str] = set()
 
     async def run(self) -> None:
+        self._ready_file.remove_if_stale()
         try:
             # The first alone, so that the kernel is compiled once.
             for members in (self._own[:1], self._own[1:]):
@@ -161,11 +161,9 @@ class Linac:
                 for member in members:
                     while not self._services[member.prefix].is_ready():
                         await asyncio.sleep(0.02)
-            self._announce()
-            await asyncio.gather(*map(self._watch, self._members))
+            await asyncio.gather(self._announce_once_leased(), *map(self._watch, self._members))
         finally:
-            if self._ready_file:
-                self._ready_file.unlink(missing_ok=True)
+            self._ready_file.remove_if_own()
             for service in self._services.values():
                 service.process.terminate()
             for service in self._services.values():
@@ -187,7 +185,9 @@ class Linac:
         }
         return RunningService(member.station, **options, arguments=flags, waits=False)
 
-    def _announce(self) -> None:
+    async def _announce_once_leased(self) -> None:
+        while len(self._leased) < len(self._own):
+            await asyncio.sleep(0.02)
         facts = [
             self._services[m.prefix].facts
             if m in self._own
@@ -198,8 +198,7 @@ class Linac:
             print(f"{each['prefix']:24} {each['zmq']}  {each.get('web', '')}".rstrip())
         addresses = " ".join(f"{each['host']}:{each['ca_port']}" for each in facts)
         print(f'\nexport EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST="{addresses}"', flush=True)
-        if self._ready_file:
-            write_whole(self._ready_file, json.dumps({"format": 1, "stations": facts}, indent=2))
+        self._ready_file.write({"format": 1, "stations": facts})
 
     async def _watch(self, member: Member) -> None:
         """A station that cannot be heard counts as tripped."""
@@ -210,21 +209,33 @@ class Linac:
                     AsyncClient(service.zmq if service else member.address, _SILENT_S) as client,
                     await client.statuses() as statuses,
                 ):
-                    async for status in statuses:
-                        self._note(member, not status.readings["is_tripped"])
-                        if service and status.settings["beam.permit"] != (
-                            permit := all(self._is_well.values())
-                        ):
-                            await client.set("beam.permit", permit)
+                    await self._follow(member, client, statuses)
             self._note(member, False)
             if service and service.process.poll() is not None:
                 raise LlrfError(f"{member.prefix} has stopped.\n{service.log[-2000:]}")
             await asyncio.sleep(0.1)
 
+    async def _follow(self, member: Member, client: AsyncClient, statuses: Any) -> None:
+        heard_s, renewed_s, permit = time.monotonic(), -math.inf, False
+        async for status in statuses:
+            now_s = time.monotonic()
+            if now_s - heard_s > _SILENT_S:
+                return  # This process was held up, so what has queued since is out of date.
+            heard_s = now_s
+            self._note(member, not status.readings["is_tripped"])
+            if member.prefix not in self._services or not self._heard >= self._services.keys():
+                continue
+            all_are_well = min(self._well_until_s.values()) > now_s
+            if all_are_well != permit or now_s - renewed_s > _BETWEEN_RENEWALS_S:
+                permit, renewed_s = all_are_well, now_s
+                await client._link.ask("permit", seconds=_LEASE_S * permit)
+                self._leased.add(member.prefix)
+
     def _note(self, member: Member, is_well: bool) -> None:
-        if self._is_well[member.prefix] and not is_well:
+        if self._well_until_s[member.prefix] and not is_well:
             print(
                 f"{member.prefix} has tripped or is silent, so the beam permit is off.",
                 file=sys.stderr,
             )
-        self._is_well[member.prefix] = is_well
+        self._heard.add(member.prefix)
+        self._well_until_s[member.prefix] = (time.monotonic() + _SILENT_S) * is_well

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import sys
 from typing import Any
 
@@ -12,6 +13,11 @@ from llrf_emulator.wire.children import READY_MARK
 
 # numpy's and numba's thread pools would only spin beside the one thread that works.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_LOOK_S = 0.5
+
+
+class ChildEndedError(LlrfError):
+    pass
 
 
 class Child:
@@ -20,8 +26,9 @@ class Child:
 
     @classmethod
     async def start(
-        cls, name: str, module: str, order: dict[str, Any], descriptors: tuple[int, ...] = ()
+        cls, name: str, module: str, order: dict[str, Any] | None, descriptors: tuple[int, ...] = ()
     ) -> "Child":
+        """Without an order, it loads its code and then waits for one."""
         pipe = asyncio.subprocess.PIPE
         # -P, so that a file in the working folder is never taken for one of our modules.
         process = await asyncio.create_subprocess_exec(
@@ -34,26 +41,52 @@ class Child:
             pass_fds=descriptors,
             env=os.environ | _ONE_THREAD,
         )
-        assert process.stdin
-        process.stdin.write(f"{json.dumps(order)}\n".encode())
-        return cls(name, process)
+        child = cls(name, process)
+        if order is not None:
+            child.order(order)
+        return child
+
+    def order(self, values: dict[str, Any]) -> None:
+        assert self.process.stdin
+        self.process.stdin.write(f"{json.dumps(values)}\n".encode())
 
     async def ready(self) -> dict[str, Any]:
+        while (report := await self.next_report(_LOOK_S, " before it was ready.")) is None:
+            pass
+        if "error" in report:
+            raise (InputError if report["is_bad_input"] else LlrfError)(report["error"])
+        return report
+
+    async def next_report(self, patience_s: float, when: str = "") -> dict[str, Any] | None:
+        """None if it stays silent. Raises ChildEndedError if it has ended."""
         assert self.process.stdout
-        while line := await self.process.stdout.readline():
+        # Counted in short looks, so that a suspension of this process is not blamed on the child.
+        looks = round(patience_s / _LOOK_S)
+        while looks:
+            try:
+                async with asyncio.timeout(_LOOK_S):
+                    line = await self.process.stdout.readline()
+            except TimeoutError:
+                looks -= 1
+                continue
+            if not line:
+                raise ChildEndedError(await self.ending() + when)
             if line.startswith(READY_MARK):
-                report = json.loads(line.removeprefix(READY_MARK))
-                if "error" in report:
-                    raise (InputError if report["is_bad_input"] else LlrfError)(report["error"])
-                return dict(report)
+                return dict(json.loads(line.removeprefix(READY_MARK)))
             sys.stderr.write(line.decode(errors="replace").lstrip("\n"))
-        raise LlrfError(
-            f"The {self.name} stopped before it was ready, with status {await self.process.wait()}."
-        )
+        return None
+
+    async def ending(self) -> str:
+        """Waits until it has ended, and says how."""
+        status = await self.process.wait()
+        cause = f" ({signal.strsignal(-status)})" if status < 0 else ""
+        return f"The {self.name} stopped, with status {status}{cause}"
 
     async def stop(self, patience_s: float) -> None:
         assert self.process.stdin
-        self.process.stdin.transport.abort()
+        # That of a child that has died is closed already.
+        if not self.process.stdin.transport.is_closing():
+            self.process.stdin.transport.abort()
         try:
             await asyncio.wait_for(self.process.wait(), patience_s)
         except TimeoutError:

@@ -2,23 +2,24 @@
 
 import asyncio
 import contextlib
-import json
 import os
 import secrets
 import shutil
-import socket
 import tempfile
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from llrf_emulator.errors import InputError, LlrfError, missing_extra
+from llrf_emulator.errors import LlrfError, missing_extra
 from llrf_emulator.wire.plan import Plan
 from llrf_ioc.ca import network
 from llrf_ioc.children import Child
+from llrf_ioc.keepers import RecorderKeeper, keep_page
 from llrf_ioc.mirror import Mirror
 from llrf_ioc.pvs import DEFAULT_PREFIX, PvTable
+from llrf_ioc.ready_file import ReadyFile
+from llrf_ioc.ready_file import write_whole as write_whole
 
 DEFAULT_WEB_PORT, DEFAULT_PVA_PORT = 7680, 5075
 _PATIENCE_S = 1.3
@@ -48,14 +49,26 @@ class Service:
         self._tasks: list[asyncio.Task] = []
         self._exits = contextlib.AsyncExitStack()
         self._was_too_slow = False
+        self._recorder: RecorderKeeper | None = None
+        self._troubles: dict[str, str] = {}
         self.facts: dict[str, Any] = {}
 
     async def start(self) -> None:
+        """A start that fails leaves every file as it was."""
+        ready_file = ReadyFile(self._options.ready_file)
+        ready_file.remove_if_stale()
+        self._exits.callback(ready_file.remove_if_own)
+        try:
+            await self._open()
+            ready_file.write(self.facts)
+        except BaseException:
+            if self._recorder:
+                await self._recorder.discard()
+            raise
+
+    async def _open(self) -> None:
         options, access = self._options, self._plan.access
         pva_server = _pva_server() if options.pva_port is not None else None
-        if options.ready_file:
-            self._remove_ready_file()
-            self._exits.callback(self._remove_ready_file)
         other = asyncio.create_task(network.other_server(f"{options.prefix}HEARTBEAT", access.bind))
         tcp, udp = map(self._exits.enter_context, network.open_port(access.bind, options.ca_port))
         self._plan = plan = replace(self._plan, private_folder=self._private_folder())
@@ -68,16 +81,13 @@ class Service:
         }
         self._children["engine"] = await Child.start("engine", "llrf_emulator.engine", asdict(plan))
         if options.record:
-            order = {"plan": asdict(plan), "path": str(options.record)}
-            self._children["recorder"] = await Child.start(
-                "recorder", "llrf_emulator.recording.writer", order
-            )
-            await self._children["recorder"].ready()
+            writer = await Child.start("recorder", "llrf_emulator.recording.writer", None)
+            self._recorder = RecorderKeeper(writer, options.record, plan.station["sample_rate_hz"])
         if options.web_port is not None:
-            page_socket = self._exits.enter_context(
+            self._page_socket = self._exits.enter_context(
                 network.listening("the page", access.bind, options.web_port)
             )
-            await self._start_page(page_socket)
+            await self._start_page()
         if address := await other:
             self._warn(
                 f"{options.prefix} is already served at {address}. Clients may reach either. "
@@ -86,6 +96,12 @@ class Service:
         from llrf_ioc.ca.server import CaServer
 
         ports = await self._engine_ports()
+        await self._while_the_engine_lives(
+            self._serve(ports, lambda mirror: CaServer(mirror, self._table, tcp, udp), pva_server)
+        )
+
+    async def _serve(self, ports: dict[str, Any], ca_server: Any, pva_server: Any) -> None:
+        options, plan, access = self._options, self._plan, self._plan.access
         self.mirror = mirror = Mirror(plan, gives_receipts=True)
         self._exits.callback(mirror.close)
         await mirror.refresh()
@@ -93,7 +109,7 @@ class Service:
         is_ready = asyncio.Event()
         self._tasks += map(
             asyncio.create_task,
-            (mirror.follow(), CaServer(mirror, self._table, tcp, udp).serve(is_ready)),
+            (mirror.follow(), ca_server(mirror).serve(is_ready)),
         )
         await asyncio.wait(
             [asyncio.create_task(is_ready.wait()), *self._tasks],
@@ -105,7 +121,8 @@ class Service:
             self.facts |= {"pva_port": pva.port, "pva_search_port": pva.search_port}
         if "page" in self._children:
             await self._children["page"].ready()
-            self._tasks.append(asyncio.create_task(self._keep_page(page_socket)))
+            keeping = keep_page(self._children["page"], self._start_page, self._tell_trouble)
+            self._tasks.append(asyncio.create_task(keeping))
         self.facts |= {
             "zmq": f"tcp://{access.local_host}:{ports['control']}",
             "host": access.local_host,
@@ -113,38 +130,62 @@ class Service:
         }
         self.facts |= {"engine_pid": self._children["engine"].process.pid, "clock": plan.clock}
         self.facts["shared_memory"] = ports.get("shared_memory", "")
+        if self._recorder:
+            await self._recorder.begin({"plan": asdict(plan)})
         await mirror.ask("start", served={name: self.facts[name] for name in ("prefix", "ca_port")})
-        if options.ready_file:
-            write_whole(options.ready_file, json.dumps(self.facts, indent=2))
+
+    async def _while_the_engine_lives(self, work: Awaitable[None]) -> None:
+        """Or the work would end in a time-out that hides the cause."""
+        working = asyncio.ensure_future(work)
+        ending = asyncio.create_task(self._children["engine"].ending())
+        try:
+            await asyncio.wait([working, ending], return_when=asyncio.FIRST_COMPLETED)
+            if ending.done():
+                raise LlrfError(f"{ending.result()}.")
+            working.result()
+        finally:
+            working.cancel()
+            ending.cancel()
+            await asyncio.gather(working, ending, return_exceptions=True)
 
     async def run(self) -> None:
         """Raises once the service cannot go on."""
-        engine = asyncio.create_task(self._children["engine"].process.wait())
+        engine = asyncio.create_task(self._children["engine"].ending())
         self._tasks.append(engine)
-        if recorder := self._children.get("recorder"):
-            watching = asyncio.create_task(self._watch_recorder(recorder))
-            self._exits.callback(watching.cancel)
+        if self._recorder:
+            self._tasks.append(asyncio.create_task(self._watch_recorder(self._recorder)))
         done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
         if engine not in done:
             raise LlrfError(f"The IOC failed: {done.pop().exception()!r}")
         await self.mirror.mark_stale()
         await asyncio.sleep(_SHOWS_INVALID_S)
-        raise LlrfError(f"The engine stopped, with status {engine.result()}.")
+        raise LlrfError(f"{engine.result()}.")
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        await asyncio.gather(*(child.stop(_PATIENCE_S) for child in self._children.values()))
-        await self._exits.aclose()
+        async with self._exits:
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            stopping = [child.stop(_PATIENCE_S) for child in self._children.values()]
+            await asyncio.gather(*stopping, self._finish_recording())
+
+    async def _finish_recording(self) -> None:
+        if self._recorder:
+            # An engine that has died is the one cause to tell of.
+            has_engine = self._children["engine"].process.returncode is None
+            if (warning := await self._recorder.finish()) and has_engine:
+                self._warn(warning)
 
     async def _engine_ports(self) -> dict[str, Any]:
         note = "Compiling the model. That takes about 20 s, and only the first time."
         timer = asyncio.get_running_loop().call_later(_SAYS_WHY_SLOW_AFTER_S, self._warn, note)
         try:
-            return dict((await self._children["engine"].ready())["ports"])
+            report = await self._children["engine"].ready()
         finally:
             timer.cancel()
+        for warning in report["warnings"]:
+            self._warn(f"Warning: {warning}")
+        return dict(report["ports"])
 
     def _private_folder(self) -> str:
         for parent in (
@@ -163,7 +204,8 @@ class Service:
             "There is no folder for the service's sockets. Set TMPDIR to a writable one."
         )
 
-    async def _start_page(self, listening: socket.socket) -> None:
+    async def _start_page(self) -> Child:
+        listening = self._page_socket
         access, port = self._plan.access, listening.getsockname()[1]
         if "web" not in self.facts:
             # In a drill the instructor's view needs a token even without keys.
@@ -184,22 +226,25 @@ class Service:
             "descriptor": listening.fileno(),
         }
         self._children["page"] = await Child.start(
-            "page", "llrf_ioc.web", order, (listening.fileno(),)
+            "page's process", "llrf_ioc.web", order, (listening.fileno(),)
         )
+        return self._children["page"]
 
-    async def _keep_page(self, listening: socket.socket) -> None:
-        while True:
-            status = await self._children["page"].process.wait()
-            self._warn(f"The page's process stopped with status {status}, and is started again.")
-            await asyncio.sleep(1)
-            await self._start_page(listening)
-
-    async def _watch_recorder(self, recorder: Child) -> None:
-        await recorder.process.wait()
-        reason = f"The recording to {self._options.record} has stopped. The station runs on."
-        self._warn(reason)
+    async def _watch_recorder(self, recorder: RecorderKeeper) -> None:
+        reason = await recorder.watch(self._tell_trouble)
+        await self._tell_trouble("recorder", reason)
         with contextlib.suppress(LlrfError):
             await self.mirror.ask("refuse", reason=reason)
+        await asyncio.Future()  # since a task that ends would end the service
+
+    async def _tell_trouble(self, part: str, text: str) -> None:
+        if text != self._troubles.get(part, ""):
+            self._warn(text or f"The {part} works again.")
+            while self._troubles.get(part, "") != text:
+                with contextlib.suppress(LlrfError):
+                    await self.mirror.ask("trouble", part=part, text=text)
+                    self._troubles[part] = text
+                await asyncio.sleep(0.05)
 
     async def _watch_pace(self) -> None:
         readings = self.mirror.status.readings
@@ -216,23 +261,6 @@ class Service:
                 "sample is left "
                 f"out, but time runs slow. It could hold about sample_rate_hz = {rate_hz:.2g}."
             )
-
-    def _remove_ready_file(self) -> None:
-        with contextlib.suppress(OSError):
-            if self._options.ready_file:
-                self._options.ready_file.unlink()
-
-
-def write_whole(path: Path, text: str) -> None:
-    """A reader finds the whole file, or none."""
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        unfinished.write_text(f"{text}\n")
-        unfinished.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            unfinished.unlink()
-        raise InputError(f"Cannot write the ready file {path}: {error.strerror}.") from None
 
 
 def _pva_server() -> Any:

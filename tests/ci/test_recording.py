@@ -10,6 +10,7 @@ import pytest
 
 from llrf_clients import EpicsClient, RunningService
 from llrf_emulator import Station
+from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.recording.replay import replay
 from support import LIGHT, ROOT, cli, needs_namespaces, refused, run, wait_until
 
@@ -68,12 +69,13 @@ def test_a_run_in_real_time_with_an_outside_controller_and_puts_replays_bit_for_
             file["waveforms/probe"].attrs["unit"] == "√J"
             and json.loads(file["station"][()])["controller.kp"] > 0
         )
-    result = cli("replay", path)
+    result = cli("replay", "--whole", path)
     assert (
         result.returncode == 0
         and f"Replayed {end} samples. The {-(-end // 7)} that" in result.stdout
         and "bit for bit" in result.stdout
     )
+    assert "the whole run" in result.stdout
 
     with h5py.File(path, "r+") as file:
         file["waveforms/field"][5000] *= 1 + 1e-15
@@ -92,6 +94,7 @@ def test_a_stalled_writer_holds_nothing_up_and_its_gap_ends_the_replay(path, llr
     writer.suspend()
     with llrf_service.client.samples(10_000):
         llrf_service.advance(7)
+    wait_until(lambda: "has stalled" in llrf_service.client.get("trouble"))
     writer.resume()
 
     def has_gap():
@@ -102,6 +105,10 @@ def test_a_stalled_writer_holds_nothing_up_and_its_gap_ends_the_replay(path, llr
             return False
 
     wait_until(has_gap)
+    wait_until(lambda: "has a gap" in llrf_service.client.get("trouble"))
+    health = cli("health", "--timeout=30")
+    assert health.returncode == 1 and "has a gap" in health.stderr and not health.stdout
+    assert "has stalled" in llrf_service.log and "has a gap" in llrf_service.log
     stop(llrf_service)
     found = replay(path)
     with h5py.File(path) as file:
@@ -109,6 +116,7 @@ def test_a_stalled_writer_holds_nothing_up_and_its_gap_ends_the_replay(path, llr
             found.end_sample == file["gaps"][0, 0] < file["gaps"][0, 1] <= found.recorded_end_sample
         )
     assert found.first_difference is None and found.compared_samples > 0
+    assert found.is_closed and not found.is_whole and "have a gap" in found.coverage
 
 
 @pytest.mark.llrf("lcls2", overrides=LIGHT)
@@ -118,6 +126,10 @@ def test_a_recording_is_readable_after_a_kill(path, llrf_service):
     wait_until(lambda: "The station runs on" in llrf_service.client.get("last_error"))
     found = replay(path)
     assert found.first_difference is None and found.compared_samples > 10_000
+    for flags, status in ([], 0), (["--whole"], 1):
+        result = cli("replay", path, *flags)
+        assert result.returncode == status and "was not closed" in result.stdout
+        assert f"only the first {found.end_sample / 1e6:.6g} s" in result.stdout
 
 
 @needs_namespaces
@@ -131,7 +143,7 @@ def test_a_full_disk_ends_the_recording_and_nothing_else(tmp_path):
                 service.advance(0.2)
             assert "is full" in service.log and service.client.get("is_regulated")
         found = replay("{tmp_path}/run.h5")
-        print(found.first_difference, found.compared_samples > 10_000)
+        print(found.first_difference, found.compared_samples > 10_000, found.is_whole)
     """
     script = 'mount -t tmpfs -o size=8m none "$1" && shift && exec "$@"'
     result = run(
@@ -148,7 +160,7 @@ def test_a_full_disk_ends_the_recording_and_nothing_else(tmp_path):
             textwrap.dedent(code),
         ]
     )
-    assert result.stdout.split() == ["None", "True"], result.stderr
+    assert result.stdout.split() == ["None", "True", "False"], result.stderr
 
 
 @pytest.mark.llrf("cesr", clock="lockstep")
@@ -168,9 +180,23 @@ def test_a_recording_is_never_overwritten_and_a_later_format_is_refused(tmp_path
     assert "format = 2" in refused("replay", path)
 
 
+@pytest.mark.parametrize("name", ["recording-1.h5", "recording-1-quench.h5"])
+def test_released_recordings_replay_whole(name):
+    found = replay(KEPT / name)
+    assert found.first_difference is None and found.compared_samples > 100 and found.is_whole
+
+
+def test_the_released_quench_trips_at_the_same_sample():
+    with h5py.File(KEPT / "recording-1-quench.h5") as file:
+        config = StationConfig.from_dict(json.loads(file["station"][()]))
+        station, end = Station(config, int(file.attrs["seed"])), int(file["progress"][0])
+        for sample, key, value in map(json.loads, file["changes"][()].tobytes().splitlines()):
+            station.set(key, value, at_sample=sample)
+    block = station.run(min(end / config["sample_rate_hz"], 2e-3))
+    assert (station.first_fault, block.rf_permit.argmin()) == ("Quench CAV1", 11536)
+
+
 def test_files_of_format_1_still_open_whole():
-    found = replay(KEPT / "recording-1.h5")
-    assert found.first_difference is None and found.compared_samples > 100
     station = Station.from_file(KEPT / "station-1.toml")
     assert station.get("cavity.q_loaded") == pytest.approx(3e6) and station.get(
         "cavity.detuning_hz"

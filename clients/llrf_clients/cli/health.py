@@ -8,7 +8,7 @@ from llrf_emulator.errors import LlrfError
 
 
 def health(address: options.Address = None, timeout_s: options.Timeout = 5.0) -> None:
-    """Check that the engine answers and the heartbeat PV ticks. Exit with status 1 if not."""
+    """Check the engine, the PVs, the page, the recording and autosave. Exit 1 if one fails."""
     from llrf_tools.heartbeat import await_heartbeat
 
     with Client(address, timeout_s) as client:
@@ -17,6 +17,8 @@ def health(address: options.Address = None, timeout_s: options.Timeout = 5.0) ->
     if not served:
         raise LlrfError("The service is still starting.")
     await_heartbeat(f"{served['prefix']}HEARTBEAT", host, served["ca_port"], timeout_s)
+    if trouble := status.readings.get("trouble"):
+        raise LlrfError(trouble)
     if status.readings["is_too_slow"]:
         print("Warning: this machine is too slow to keep real time.", file=sys.stderr)
     print(f"Healthy: {status.readings['station']}, {status.readings['time_s']:.1f} s simulated")

@@ -10,6 +10,13 @@ from llrf_clients.cli import options
 
 def replay(
     file: Annotated[Path, typer.Argument(help="A recording made by `serve --record`.")],
+    whole: Annotated[
+        bool,
+        typer.Option(
+            "--whole",
+            help="Also fail if the recording has a gap, or was not closed.",
+        ),
+    ] = False,
 ) -> None:
     """Run a recording's inputs again. Exit with status 1 if a recorded sample differs."""
     from llrf_emulator.recording import replay as replaying
@@ -34,9 +41,5 @@ def replay(
         f"Replayed {found.end_sample} samples. The {found.compared_samples} that were recorded "
         f"agree {how}."
     )
-    if found.end_sample < found.recorded_end_sample:
-        print(
-            f"The inputs have a gap there, so the rest up to sample {found.recorded_end_sample} "
-            "cannot be replayed."
-        )
-    raise typer.Exit(found.compared_samples == 0)
+    print(found.coverage)
+    raise typer.Exit(found.compared_samples == 0 or (whole and not found.is_whole))

@@ -1,10 +1,12 @@
 """`llrf-emu serve`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from llrf_clients.cli import options, serving
+from llrf_emulator.config.autosave import restore
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.recording.layout import UNITS
 from llrf_emulator.wire.plan import Clock
@@ -54,6 +56,13 @@ def serve(
         ),
     ] = False,
     stop_with_input: serving.StopWithInput = False,
+    autosave: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Keep every changed setting in this file, and restore them from it at the start.",
+        ),
+    ] = None,
 ) -> None:
     """Run a station, and serve it over EPICS, ZMQ and a control-room page."""
     given = dict(locals())
@@ -65,5 +74,16 @@ def serve(
             f"--record-signals takes some of {', '.join(UNITS)}, not {shown(min(unknown))}."
         )
     config = options.station(source, settings, ideal)
-    extras = {"plugin": plugin, "record_signals": signals, "starts_on_the_second": on_the_second}
+    extras: dict[str, Any] = {
+        "plugin": plugin,
+        "record_signals": signals,
+        "starts_on_the_second": on_the_second,
+    }
+    if autosave:
+        options.check_writable(autosave)
+        if autosave.resolve() in [path.resolve() for path in (record, ready_file) if path]:
+            raise InputError("--autosave needs a file of its own.")
+        config, extras["autosave"] = restore(config, autosave)
+        if count := len(extras["autosave"]["restored"]):
+            print(f"Restored {count} setting{'s' * (count > 1)} from {autosave}.")
     serving.run_service(config, given, record_every, extras)

@@ -40,6 +40,11 @@ class ConverterSpec:
         return int(self.entry["word_bits"] or self.entry["bits"])
 
     @property
+    def zero_word(self) -> int:
+        bits = self.word_bits if self.entry["justify"] == "left" else int(self.entry["bits"])
+        return 1 << bits - 1 if self.entry["coding"] == "offset" else 0
+
+    @property
     def pins(self) -> list[str]:
         """One for each word of a clock, in the order of the frame."""
         name, several = self.entry["name"] or self.entry["signal"], self.samples_per_clock > 1

@@ -32,7 +32,7 @@ def main() -> None:
     # Or the collector would walk all of numba now and then, for tens of milliseconds.
     gc.freeze()
     is_running.set()
-    tell({"ports": engine.ports})
+    tell({"ports": engine.ports, "warnings": engine.acquisition.warnings})
     while not must_stop.is_set():
         engine.turn()
     engine.close()

@@ -65,6 +65,25 @@ class Acquisition:
         self.post_mortem_facts: dict[str, Any] = {}
 
     @property
+    def warnings(self) -> list[str]:
+        """A sentence for each kind of record that the ring cannot hold whole."""
+        config, found = self._machine.config, []
+        rate_hz, cure = config["sample_rate_hz"], "Shorten it, or lower sample_rate_hz."
+        if self._kept_samples < self._record_samples:
+            name = "A pulse" if derived.is_pulsed(config) else "timing.window_s"
+            found.append(
+                f"{name} is {self._record_samples / rate_hz:.4g} s long, and the waveforms and "
+                f"means keep only its last {self._kept_samples / rate_hz:.4g} s. {cure}"
+            )
+        if self._post_mortem_samples < derived.samples(config, "interlocks.post_mortem_s"):
+            found.append(
+                f"interlocks.post_mortem_s is {config['interlocks.post_mortem_s']:.4g} s, and a "
+                f"post-mortem keeps only {self._post_mortem_samples / rate_hz:.4g} s on either "
+                f"side of the trip. {cure}"
+            )
+        return found
+
+    @property
     def next_cut(self) -> int:
         """A step that ends by here has at most one pulse start in it."""
         clock = self._machine.state.timing

@@ -19,6 +19,7 @@ from llrf_emulator.config.setting import Kind, Setting
 from llrf_emulator.engine.acquisition import Acquisition
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.controllers import Controllers
+from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.streams import Streams
 from llrf_emulator.errors import InputError, shown, suggestion
@@ -31,7 +32,7 @@ _MOST_WAITING = 1000
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
 _WRITES = ("set", "trigger", "reset", "advance", "answer", "finish")
-_PRIVATE = ("start", "receipt", "refuse")
+_PRIVATE = ("start", "receipt", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
 _ANSWER = Setting("answer", "", kind=Kind.TEXT)
 _SECONDS = Setting("seconds", "", unit="s", limits=(0, 1e6))
@@ -65,6 +66,7 @@ class Commanded(Protocol):
     controllers: Controllers
     streams: Streams
     reports: Reports
+    permit: Permit
 
     def start(self) -> None: ...
     def publish(self, wants_receipt: bool = False) -> int: ...
@@ -235,6 +237,15 @@ class Commands:
         request.until_sample = start + samples
         return {"sample": request.until_sample}
 
+    def _do_permit(self, request: _Request, seconds: Any) -> dict[str, Any]:
+        """Not among the writes, since it comes often and need not wait for the PVs."""
+        if self._engine.plan.access.read_only:
+            raise InputError("The service is read-only.")
+        if self._reports.drill:
+            raise InputError("permit: a drill's station is in no linac.")
+        self._engine.permit.lease(_SECONDS.validate(seconds, "seconds"))
+        return {"sample": self._machine.sample}
+
     def _do_status(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
         status = self._reports.status(0, request.is_instructor)
         return {
@@ -277,6 +288,10 @@ class Commands:
 
     def _do_receipt(self, request: _Request, number: int) -> dict[str, Any]:
         self._received_number = number
+        return {}
+
+    def _do_trouble(self, request: _Request, part: str, text: str) -> dict[str, Any]:
+        self._reports.note_trouble(part, text)
         return {}
 
     def _do_refuse(self, request: _Request, reason: str) -> dict[str, Any]:

@@ -9,10 +9,12 @@ import zmq
 
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.acquisition import Acquisition, record_samples, ring_samples
+from llrf_emulator.engine.autosaver import Autosaver
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.commands import Commands
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.drill import DrillRun
+from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.sockets import Sockets
@@ -81,7 +83,11 @@ class Engine:
         self.controllers = Controllers(self.port, transports, self.pace.is_realtime)
         self.streams = Streams(self._topics, self.port, self.acquisition)
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
+        self.permit = Permit(self.machine, self.reports.note)
+        self._autosaver = Autosaver(config, plan.autosave) if plan.autosave else None
         self.commands = Commands(self)
+        for warning in self.acquisition.warnings:
+            self.reports.note(warning, severity=1)
         self.controllers.on_event, self.controllers.on_refusal = (
             self.reports.note,
             self.reports.refuse,
@@ -96,6 +102,7 @@ class Engine:
         self._recorder: Recorder | None = None
         if plan.private_folder:
             self._open_private()
+        self.machine.on_change = self._note_change
         if plan.drill:
             self.reports.drill = DrillRun(plan.drill, self.machine, self.acquisition)
         if plan.plugin:
@@ -111,15 +118,25 @@ class Engine:
             options = {zmq.SNDHWM: 64, zmq.LINGER: 700}
             topics = Topics(sockets.private(plan.private_recording, zmq.XPUB, options))
             self._recorder = Recorder(topics, self.port, plan)
-            self.machine.on_change = self._recorder.note_change
+
+    def _note_change(self, key: str, value: Any) -> None:
+        if self._recorder:
+            self._recorder.note_change(key, value)
+        if self._autosaver:
+            is_a_users = not (self.controllers.is_handing_over or self.permit.is_switching)
+            self._autosaver.note_change(key, self.machine.config, is_a_users)
+        self.permit.note_change(key, value)
 
     def start(self) -> None:
         if self._recorder and self._recorder.topics.socket.poll(5000):
             self._recorder.topics.listen()
+        if self._autosaver:
+            self._autosaver.start()
         self.pace.start(self.machine.sample)
 
     def turn(self) -> None:
         """One time round the loop. It takes a few milliseconds at most."""
+        self.permit.watch()
         wants_more = self._step()
         if self.machine.sample != self._digested_sample:
             self._digest()
@@ -135,6 +152,8 @@ class Engine:
     def publish(self, wants_receipt: bool = False) -> int:
         """Send the status to whoever takes it, and return its number."""
         self._published_s = time.monotonic()
+        if self._autosaver and self.reports.note_trouble("autosave", self._autosaver.trouble):
+            print(self._autosaver.trouble or "The settings are saved again.", file=sys.stderr)
         self.streams.catch_up(is_urgent=True)
         number = self._topics.next_number(stream.STATUS_TOPIC)
         outlets = [(self._topics, stream.STATUS_TOPIC)]
@@ -154,6 +173,8 @@ class Engine:
     def close(self) -> None:
         if self._recorder:
             self._recorder.catch_up(is_last=True)
+        if self._autosaver:
+            self._autosaver.close()
         for transport in self.controllers.transports:
             transport.close()
         self._sockets.close()

@@ -35,6 +35,7 @@ class Reports:
         self._settings: dict[str, Any] = {}
         self._settings_of: StationConfig | None = None
         self._last_error = ""
+        self._troubles: dict[str, str] = {}
         self.drill: DrillRun | None = None
 
     def hides(self, key: str) -> bool:
@@ -57,6 +58,13 @@ class Reports:
             self.note(f"Refused: {reason}", severity=1)
         self._last_error = reason
         self._error_count += 1
+
+    def note_trouble(self, part: str, text: str) -> bool:
+        """What is wrong with a part of the service, or no text. Returns whether that is news."""
+        is_news, self._troubles[part] = text != self._troubles.get(part, ""), text
+        if is_news and text:
+            self.note(text, severity=2)
+        return is_news
 
     def catch_up(self) -> bool:
         """Log what the model did by itself, and say whether there was a trip."""
@@ -126,6 +134,7 @@ class Reports:
             "late_count": self._port.exchange.late_count,
             "dropped_count": self._port.dropped_count,
             "slip_count": pace.slip_count,
+            "trouble": " ".join(filter(None, self._troubles.values())),
             "last_error": self._last_error,
             "error_count": self._error_count,
             "post_mortem.count": self._acquisition.post_mortem_facts.get("trip_count", 0),

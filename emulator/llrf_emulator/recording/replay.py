@@ -31,6 +31,34 @@ class Replay:
     is_same_build: bool  # or else the comparison was within TOLERANCES
     first_difference: int | None
     signal: str  # that differs there
+    is_closed: bool = True  # or else the run may have gone on after the file's end
+    sample_rate_hz: float = 1.0
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the replay reached the end of the run."""
+        return self.is_closed and self.end_sample == self.recorded_end_sample
+
+    @property
+    def coverage(self) -> str:
+        """Which part of the run was replayed, in words."""
+        end_s, recorded_s = (
+            sample / self.sample_rate_hz for sample in (self.end_sample, self.recorded_end_sample)
+        )
+        if self.is_whole:
+            return f"That is the whole run, of {end_s:.6g} s."
+        text = f"That is only the first {end_s:.6g} s of the run."
+        if self.end_sample < self.recorded_end_sample:
+            text += (
+                f" The inputs have a gap there, so the rest up to sample "
+                f"{self.recorded_end_sample} ({recorded_s:.6g} s) cannot be replayed."
+            )
+        if not self.is_closed:
+            text += (
+                " The file was not closed: the service is still running, or the recording "
+                "stopped before the run did."
+            )
+        return text
 
 
 def replay(
@@ -105,6 +133,8 @@ class _Run:
             compared,
             self._is_same_build,
             *difference,
+            is_closed=bool(progress[layout.IS_CLOSED]),
+            sample_rate_hz=self._config["sample_rate_hz"],
         )
 
     def _stops(self, end: int) -> Iterator[int]:

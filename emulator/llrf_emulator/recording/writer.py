@@ -5,8 +5,8 @@ import os
 import re
 import shutil
 import signal
-import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import zmq
 from llrf_emulator.errors import LlrfError
 from llrf_emulator.recording import layout
 from llrf_emulator.wire import link, messages
-from llrf_emulator.wire.children import hear, tell
+from llrf_emulator.wire.children import BETWEEN_SIGNS_OF_LIFE_S, hear, tell
 from llrf_emulator.wire.plan import Plan
 
 # HDF5 cannot recover from a write that fails, so the writer stops while there is still room.
@@ -28,6 +28,7 @@ _LAST_MESSAGE_S = 0.8
 class Writer:
     def __init__(self, path: Path, plan: Plan) -> None:
         self._path, self._number = path, 0
+        self.extent = {"end_sample": 0, "replayable_end": 0}
         self._check_room(0)
         # With no lock, so that the file can be read while it grows, and after a kill.
         self._file = file = h5py.File(path, "x", libver=("earliest", "v110"), locking=False)
@@ -83,13 +84,14 @@ class Writer:
         replayable_end = values["end_sample"] if is_whole else progress[layout.REPLAYABLE_END]
         self._progress[:] = values["end_sample"], replayable_end, values["is_last"]
         self._file.flush()
+        self.extent = {"end_sample": values["end_sample"], "replayable_end": int(replayable_end)}
 
     def close(self) -> None:
         self._file.close()
 
     def _check_room(self, wanted_bytes: int) -> None:
         if shutil.disk_usage(self._path.parent).free < 2 * wanted_bytes + _SPARE_BYTES:
-            raise LlrfError(f"The disk of {self._path} is full, so the recording ends here.")
+            raise LlrfError("The disk is full.")
 
 
 def main() -> None:
@@ -106,36 +108,42 @@ def main() -> None:
     socket = link.connected(
         zmq.SUB, plan.private_recording, {zmq.SUBSCRIBE: b"", zmq.RCVHWM: 64, zmq.RECONNECT_IVL: 10}
     )
-    tell({})
+    report = tell({})
     try:
-        _follow(socket, writer)
+        has_ended = _follow(socket, writer, report)
         writer.close()
     except LlrfError as error:
-        print(error, file=sys.stderr)
         writer.close()
+        report({"error": str(error)})
     # As under a quota, which the free space does not show. A flush raises the second.
     except (OSError, RuntimeError) as error:
         found = re.search("error message = '(.*?)'", str(error))
-        print(
-            f"Cannot write to {path}: {found[1] if found else error}", file=sys.stderr, flush=True
-        )
-        # HDF5 can crash when it closes a file that it could not write.
-        os._exit(1)
+        report({"error": f"A write failed: {found[1] if found else error}."})
+    else:
+        if has_ended and writer.extent["replayable_end"] == writer.extent["end_sample"]:
+            return
+    # At once, since HDF5 can crash when it closes a file that it could not write.
+    os._exit(1)
 
 
-def _follow(socket: Any, writer: Writer) -> None:
-    """Until the engine's last message, or a moment after the service has gone without one."""
-    watched: list[Any]
-    watched, deadline_s = [(socket, zmq.POLLIN), (0, zmq.POLLIN)], float("inf")
-    while time.monotonic() < deadline_s:
+def _follow(socket: Any, writer: Writer, report: Callable[[dict[str, Any]], None]) -> bool:
+    """Returns true at the engine's last message, or false if the service has gone without one."""
+    watched: list[Any] = [(socket, zmq.POLLIN), (0, zmq.POLLIN)]
+    heard_s = reported_s = time.monotonic()
+    while len(watched) > 1 or time.monotonic() < heard_s + _LAST_MESSAGE_S or socket.poll(0):
         for ready, _ in zmq.zmq_poll(watched, 100):
             if isinstance(ready, int):
-                watched, deadline_s = watched[:1], time.monotonic() + _LAST_MESSAGE_S
-                continue
-            values, arrays = messages.unpack(socket.recv_multipart()[1:])
-            writer.write(values, arrays)
-            if values["is_last"]:
-                return
+                watched = watched[:1]
+            else:
+                values, arrays = messages.unpack(socket.recv_multipart()[1:])
+                writer.write(values, arrays)
+                if values["is_last"]:
+                    return True
+            heard_s = time.monotonic()
+        if time.monotonic() > reported_s + BETWEEN_SIGNS_OF_LIFE_S:
+            reported_s = time.monotonic()
+            report(writer.extent)
+    return False
 
 
 if __name__ == "__main__":

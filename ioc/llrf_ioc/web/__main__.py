@@ -7,10 +7,10 @@ import os
 import signal
 import socket
 import threading
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
-from llrf_emulator.wire.children import await_parents_end, hear, tell
+from llrf_emulator.wire.children import BETWEEN_SIGNS_OF_LIFE_S, await_parents_end, hear, tell
 from llrf_emulator.wire.plan import Plan
 
 _NICENESS = 5
@@ -19,6 +19,13 @@ _NICENESS = 5
 def _end_with_parent() -> None:
     await_parents_end()
     os._exit(0)
+
+
+async def _give_signs_of_life(report: Callable[[dict[str, Any]], None]) -> None:
+    """From the event loop that serves the page, so that they stop when it hangs."""
+    while True:
+        await asyncio.sleep(BETWEEN_SIGNS_OF_LIFE_S)
+        report({})
 
 
 def main() -> None:
@@ -44,10 +51,11 @@ def main() -> None:
     @contextlib.asynccontextmanager
     async def lifespan(_: Any) -> AsyncIterator[None]:
         following = await room.open()
-        tell({})
+        living = asyncio.create_task(_give_signs_of_life(tell({})))
         os.nice(_NICENESS)
         yield
         following.cancel()
+        living.cancel()
 
     class Server(uvicorn.Server):
         def capture_signals(self) -> Any:

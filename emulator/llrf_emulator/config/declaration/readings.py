@@ -125,6 +125,8 @@ READINGS = (
            "slow to receive."),
     _count("slip_count", "RT:SLIP_COUNT", "How often simulated time fell behind the wall clock "
            "and did not catch up."),
+    Reading("trouble", "SIM:TROUBLE", "What is wrong with the recording, the page or autosave. "
+            "`.VAL$` has it whole.", kind="text", alarm=2),
     Reading("last_error", "LAST_ERROR", "Why the last request was refused. `.VAL$` holds the "
             "full text.", kind="text"),
     _count("error_count", "ERROR_COUNT", "The number of requests refused so far."),
