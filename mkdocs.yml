@@ -34,7 +34,9 @@ plugins:
           paths: [emulator, ioc, clients]
           options:
             docstring_section_style: list
+            filters: ["!^_"]
             heading_level: 3
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             show_bases: false

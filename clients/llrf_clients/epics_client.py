@@ -9,7 +9,14 @@ from llrf_ioc.pvs import DEFAULT_PREFIX
 
 
 class EpicsClient:
-    """PVs are named without the prefix. With no EPICS_CA_* set, it looks on this machine alone."""
+    """A Channel Access client that raises an error where pyepics would stay silent.
+
+    If no `EPICS_CA_*` address variable is set, it searches on this machine only.
+
+    Args:
+        prefix: The prefix of every PV name.
+        timeout_s: How long to wait for a connection or an answer, in s.
+    """
 
     def __init__(self, prefix: str = DEFAULT_PREFIX, timeout_s: float = 5.0) -> None:
         lists = ("EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST", "EPICS_CA_NAME_SERVERS")
@@ -28,6 +35,18 @@ class EpicsClient:
         self._monitors: list[Any] = []
 
     def get(self, name: str, as_string: bool = False) -> Any:
+        """Read a PV from the IOC, and never from a monitor's copy.
+
+        Args:
+            name: The PV's name, without the prefix.
+            as_string: Whether to return text, such as an enum's label.
+
+        Returns:
+            The value.
+
+        Raises:
+            LlrfError: The PV does not connect or answer.
+        """
         pv, timeout_s = self._pv(name), self._timeout_s
         try:
             # A monitor's copy can be older than a put that has just completed.
@@ -39,9 +58,15 @@ class EpicsClient:
         return value
 
     def put(self, name: str, value: Any) -> None:
-        """Returns once the engine has applied it.
+        """Write a PV, and wait until the engine has applied the value.
 
-        Raises `InputError` with the reason if it refuses.
+        Args:
+            name: The PV's name, without the prefix.
+            value: The new value, in the PV's unit.
+
+        Raises:
+            InputError: The value was refused. The message gives the reason.
+            LlrfError: The PV does not connect or answer.
         """
         pv, refusals = self._pv(name), self.get("ERROR_COUNT")
         if not pv.write_access:
@@ -58,7 +83,15 @@ class EpicsClient:
             raise LlrfError(f"The put to {pv.pvname} did not complete in {self._timeout_s:g} s.")
 
     def monitor(self, name: str, callback: Callable[[Any], None]) -> None:
-        """Call back with each new value, on a thread of pyepics, until this client is closed."""
+        """Follow a PV until this client is closed.
+
+        Args:
+            name: The PV's name, without the prefix.
+            callback: Called with each new value, on a thread of pyepics.
+
+        Raises:
+            LlrfError: The PV does not connect.
+        """
         pv = self._epics.PV(self._pv(name).pvname, auto_monitor=False)
         # pyepics prints each update to a string, which takes milliseconds for a waveform.
         pv._set_charval = lambda *_, **__: ""
@@ -67,6 +100,7 @@ class EpicsClient:
         self._monitors.append(pv)
 
     def close(self) -> None:
+        """Stop all monitors."""
         for pv in self._monitors:
             pv.clear_callbacks()
             pv.clear_auto_monitor()

@@ -75,7 +75,13 @@ class Flagged:
 
 
 class Block(Flagged):
-    """Samples `first_sample` onward. Signals of a cavity have the shape (cavities, samples)."""
+    """Consecutive samples of every signal, as `Station.run` and `Station.step` return them.
+
+    A cavity's signals have the shape (cavities, samples). `len()` gives the number of samples.
+
+    Attributes:
+        first_sample: The index of the first sample, counted from the start of the run.
+    """
 
     __slots__ = ("_buffer", "_capacity", "_cavities", "_samples", "_skip", "first_sample")
 
@@ -126,7 +132,7 @@ class Block(Flagged):
 
     @property
     def detuning_hz(self) -> NDArray[np.float64]:
-        """The true total detuning."""
+        """The true total detuning, in Hz."""
         return self._rows(DETUNING_AT, np.float64, 8)
 
     @property

@@ -107,6 +107,7 @@ class Station:
 
     @property
     def sample_rate_hz(self) -> float:
+        """The sample rate of the model and of every signal, in Hz."""
         return float(self._machine.config["sample_rate_hz"])
 
     @property
@@ -116,24 +117,55 @@ class Station:
 
     @property
     def delay_samples(self) -> int:
-        """D: the answer to measurement k is meant to act at sample k + D."""
+        """The loop delay D. The answer to measurement k acts at sample k + D."""
         return derived.delay_samples(self._machine.config)
 
     @property
     def present_drive(self) -> complex:
-        """The drive in √W from which an outside controller takes over without a bump."""
+        """The drive in √W from which an external controller can take over without a bump."""
         return self._machine.present_drive_sqrt_w()
 
     def get(self, key: str) -> Any:
-        """A setting by its dotted key. A list if it differs between the cavities."""
+        """Read a setting.
+
+        Args:
+            key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
+                cavity.
+
+        Returns:
+            The value, or a list of values if the cavities differ.
+
+        Raises:
+            InputError: The key is unknown.
+        """
         return self._machine.config.get(key)
 
     def set(self, key: str, value: Any, at_sample: int | None = None) -> None:
-        """Change a setting from the next sample on, or from a later one."""
+        """Change a setting.
+
+        Args:
+            key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
+                cavity.
+            value: The new value. A number is in the key's unit, and text may name another unit.
+            at_sample: The sample from which the value holds. The default is the next sample.
+
+        Raises:
+            InputError: The key is unknown or cannot change during a run, or the value is refused.
+        """
         self._machine.set(key, value, at_sample)
 
     def trigger(self, at_sample: int | None = None) -> int:
-        """Fire one beam pulse, and return the sample at which it starts."""
+        """Fire one beam pulse.
+
+        Args:
+            at_sample: The sample at which to fire. The default is the next sample.
+
+        Returns:
+            The sample at which the beam pulse starts.
+
+        Raises:
+            InputError: The sample has already passed.
+        """
         waiting = self._machine.waiting_triggers if at_sample is None else 0
         return self._machine.set("beam.trigger", True, at_sample) + waiting
 
@@ -145,7 +177,21 @@ class Station:
     def loop(
         self, rows: int = 0, delay_samples: int = 0, words: bool = False, piezo: bool = False
     ) -> Loop:
-        """Close the loop from Python, with the loop delay and under the rules of the ports."""
+        """Take over the drive, and close the loop from Python with the loop delay.
+
+        Args:
+            rows: The number of rows in each block. With 0, the station chooses it.
+            delay_samples: The loop delay in samples. A delay below the station's own is raised to
+                that.
+            words: Whether to exchange ADC and DAC words, in place of signals in √J and √W.
+            piezo: Whether each answer also carries a piezo voltage.
+
+        Returns:
+            The loop. Use it in a `with` statement, which hands the drive back at its end.
+
+        Raises:
+            InputError: Another controller is attached, or the station cannot give such blocks.
+        """
         outside = self._in_process()
         return Loop(
             AttachRequest(rows, 1, delay_samples, 0, words, piezo),
@@ -155,27 +201,52 @@ class Station:
 
     @property
     def pins(self) -> dict[str, list[dict[str, Any]]]:
-        """For "adc" and "dac", the name and the bits of each word of a clock."""
+        """The pins of the front end. The keys `adc` and `dac` list each pin's name and bits."""
         return frontend.pins(self._config)
 
     def recent(self, seconds: float) -> Block:
-        """The last samples of a `loop` or a plugin, with the truth beside the measurements."""
+        """Get the latest samples of a `loop` or a plugin, including the true field.
+
+        Args:
+            seconds: How far back to go, in s.
+
+        Returns:
+            The samples up to the present one.
+        """
         return self._in_process().recent(self._samples(seconds))
 
     def plug_in(self, plugin: str | PathLike[str] | Callable[..., Any]) -> None:
         """Let a numba function or a C library drive `run` and `advance` from now on.
 
-        It gets converter words if the station has a `frontend`. Time then moves in whole blocks.
+        The plugin gets converter words if the station has a `frontend`. Time then moves in whole
+        blocks.
+
+        Args:
+            plugin: A function `(first_sample, samples, drive, memory)`, or the path of a Python
+                file or shared library, as `FILE[:NAME]`.
+
+        Raises:
+            InputError: The plugin cannot be loaded, or another controller is attached.
         """
         self._in_process().plug_in(plugin)
 
     def step(
         self, drive: ArrayLike, beam: ArrayLike | None = None, piezo: ArrayLike | None = None
     ) -> Block:
-        """One sample for each value of `drive` (√W), which acts at once and is not gated.
+        """Run the plant on your own drive, with no controller and no loop delay.
 
-        `beam` (A) replaces the station's own, and `piezo` (V) is added to every piezo's voltage.
-        Each is one value, or one for each sample.
+        Args:
+            drive: The complex drive in √W, with one value for each sample. The pulse timing does
+                not gate it.
+            beam: The beam phasor in A, which replaces the station's own beam. Give one value, or
+                one for each sample.
+            piezo: A voltage in V to add to every piezo's. Give one value, or one for each sample.
+
+        Returns:
+            One sample of every signal for each value of the drive.
+
+        Raises:
+            InputError: An input is not finite, is too large, or has the wrong length.
         """
         is_ready = type(drive) is np.ndarray and drive.dtype is _COMPLEX and drive.ndim == 1
         values: Any = drive
@@ -194,7 +265,17 @@ class Station:
         return block
 
     def run(self, seconds: float) -> Block:
-        """The nearest whole number of samples, on the station's own controller, timing and beam."""
+        """Run the station with its own controller, timing and beam.
+
+        Args:
+            seconds: The simulated time in s, which is rounded to whole samples.
+
+        Returns:
+            Every signal for that time.
+
+        Raises:
+            InputError: The time is negative, or the block would be too large.
+        """
         samples = self._samples(seconds)
         if self._outside and self._outside.has_plugin:
             return self._outside.run(samples)
@@ -205,7 +286,14 @@ class Station:
         return block
 
     def advance(self, seconds: float) -> None:
-        """As `run`, but keeps no samples, so it takes no memory and idle time is nearly free."""
+        """Run the station like `run`, but keep no samples. Idle time costs almost nothing.
+
+        Args:
+            seconds: The simulated time in s, which is rounded to whole samples.
+
+        Raises:
+            InputError: The time is negative, or above 1e8 s.
+        """
         end = self.sample + self._samples(seconds)
         # In parts, so that Ctrl-C is heard.
         while (left := end - self.sample) > 0:

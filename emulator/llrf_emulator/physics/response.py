@@ -32,6 +32,16 @@ def disturbance_responses(point: OperatingPoint, frequency_hz: ArrayLike) -> dic
 
 @dataclass(frozen=True)
 class Margins:
+    """The stability margins of a loop.
+
+    Attributes:
+        gain_margin_db: The gain margin in dB. It is negative if the loop is unstable, and infinite
+            if no gain makes it so.
+        phase_margin_deg: The phase margin in degrees, on the worse side of the carrier.
+        crossover_hz: The crossover on that side, as an offset from the carrier in Hz.
+        is_stable: Whether the closed loop is stable.
+    """
+
     gain_margin_db: float  # negative if the loop is unstable, infinite if no gain makes it so
     phase_margin_deg: float  # the smaller of the two sides'
     crossover_hz: float  # where that is

@@ -14,6 +14,24 @@ MOST_POINTS = 1000
 
 @dataclass
 class Status:
+    """A snapshot of a running station.
+
+    Attributes:
+        number: The message's number on the stream.
+        serial: A count that is higher in the later of any two snapshots.
+        sample: The index of the station's next sample.
+        wall_time_s: When the snapshot was taken, in s since the Unix epoch.
+        record_number: A number that changes when the waveforms do.
+        settings: Each live setting by its key. The value is a list if the cavities differ.
+        readings: Each reading by its key. A reading of the cavities is a list, and a missing value
+            is None.
+        events: The latest entries of the event log.
+        drill: The state of the drill, if one is running.
+        wants_receipt: Whether the engine waits for the IOC to confirm this snapshot.
+        waveforms: Each waveform by its key.
+        missed: How many messages this subscriber lost just before this one.
+    """
+
     number: int  # on the stream
     serial: int  # of two, the later has the higher
     sample: int
@@ -40,7 +58,15 @@ class Status:
         return cls(**known, waveforms=arrays)
 
     def number_of(self, key: str, cavity: int = 0) -> float:
-        """A reading or a setting of one cavity, counted from zero. NaN if it has no value."""
+        """Get a reading or a setting as a number.
+
+        Args:
+            key: The key of the reading or setting.
+            cavity: The cavity, counted from zero.
+
+        Returns:
+            The value in the key's unit, or NaN if there is none.
+        """
         value = self.readings.get(key, self.settings.get(key))
         value = value[cavity] if isinstance(value, list) else value
         return math.nan if value is None else float(value)

@@ -14,7 +14,7 @@ CAVITY_FAULTS = {
     "cavity_arc": ("ARC", "An arc in the cavity empties it in microseconds."),
     "waveguide_arc": ("WG_ARC", "An arc shorts the waveguide ahead of the coupler for 20 ms."),
     "probe_glitch": ("GLITCH", "The probe reads 30 % low for 20 µs."),
-    "dead_channel": ("DEAD", "The channel `fault.channel` reads nothing but noise."),
+    "dead_channel": ("DEAD", "The channel named by `fault.channel` reads only noise."),
     "drifting_channel": ("DRIFT", "The phase of the channel `fault.channel` drifts by 5°/s."),
     "microphonics_burst": ("MICROPHONICS", "A swell of detuning at 40 Hz, up to two "
                            "half-bandwidths."),
@@ -22,7 +22,7 @@ CAVITY_FAULTS = {
     "stuck_tuner": ("TUNER", "The tuner's motor does not move."),
 }
 STATION_FAULTS = {
-    "amplifier_trip": ("AMP_TRIP", "The amplifier gives nothing."),
+    "amplifier_trip": ("AMP_TRIP", "The amplifier's output drops to zero."),
     "amplifier_sag": ("AMP_SAG", "The amplifier's output falls by 3 dB."),
     "beam_loss": ("BEAM_LOSS", "The beam does not arrive, though its gate opens."),
     "beam_off_phase": ("BEAM_PHASE", "The beam arrives 30° late."),
@@ -42,58 +42,59 @@ INTERLOCKS = {
 BYPASSABLE = tuple(name for name in INTERLOCKS if name != "manual")
 
 TIMED_FAULT = (
-    Setting("kind", "Which fault.", None, kind=Kind.CHOICE, choices=FAULTS),
-    Setting("time_s", "When, in simulated time.", None, "s", (0, 1e8)),
-    Setting("cavity", "In which cavity.", 1, limits=(1, 1024), kind=Kind.INTEGER),
+    Setting("kind", "The kind of fault.", None, kind=Kind.CHOICE, choices=FAULTS),
+    Setting("time_s", "The simulated time at which the fault starts.", None, "s", (0, 1e8)),
+    Setting("cavity", "The cavity in which the fault occurs.", 1, limits=(1, 1024),
+            kind=Kind.INTEGER),
 )
 
 SETTINGS = (
     *(_live(f"fault.{name}", text, False, pv=f"FAULT:{pv}", kind=Kind.ACTION,
             per_cavity=name in CAVITY_FAULTS)
       for name, (pv, text) in (CAVITY_FAULTS | STATION_FAULTS).items()),
-    _live("fault.delay_s", "How long after it is injected a fault starts.", 0.0, "s", (0, 1e6),
+    _live("fault.delay_s", "The delay from injecting a fault to its start.", 0.0, "s", (0, 1e6),
           "FAULT:DELAY"),
-    _live("fault.duration_s", "How long a fault lasts, unless it has a course of its own.", 2.0,
+    _live("fault.duration_s", "How long a fault lasts, unless its description gives a time.", 2.0,
           "s", (1e-6, 1e6), "FAULT:DURATION"),
     _live("fault.strength", "Multiplies the size of a fault.", 1.0, limits=(0.01, 100),
           pv="FAULT:STRENGTH"),
     _live("fault.channel", "The channel that dies or drifts.", "probe", pv="FAULT:CHANNEL",
           kind=Kind.CHOICE, choices=("probe", "forward", "reverse")),
-    _live("fault.clear", "Ends every fault, and cancels those that wait.", False, pv="FAULT:CLEAR",
-          kind=Kind.ACTION),
-    _live("fault.random_per_hour", "The mean rate of faults that are drawn from the seed.", 0.0,
-          "1/h", (0, 1e7), "FAULT:RANDOM_RATE", precision=1),
-    _live("fault.random_kind", "Which fault is drawn.", "any", pv="FAULT:RANDOM_KIND",
+    _live("fault.clear", "Ends every active fault, and cancels those that are pending.", False,
+          pv="FAULT:CLEAR", kind=Kind.ACTION),
+    _live("fault.random_per_hour", "The mean rate of random faults, which follow from the seed.",
+          0.0, "1/h", (0, 1e7), "FAULT:RANDOM_RATE", precision=1),
+    _live("fault.random_kind", "The kind of the random faults.", "any", pv="FAULT:RANDOM_KIND",
           kind=Kind.CHOICE, choices=("any", *FAULTS)),
     Setting("fault.schedule", "Faults at set times.", (), kind=Kind.RECORDS, fields=TIMED_FAULT,
             most_items=10_000),
-    _fitted("cavity.quench_limit_mv", "The cavity quenches above this voltage. Zero is never.", 0.0,
-            "MV", (0, 1e4), "QUENCH_LIMIT", per_cavity=True),
+    _fitted("cavity.quench_limit_mv", "The voltage above which the cavity quenches. Zero means "
+            "that it never does.", 0.0, "MV", (0, 1e4), "QUENCH_LIMIT", per_cavity=True),
 
     _fitted("interlocks.arc", "Trips on the light of an arc.", False, kind=Kind.SWITCH),
     _fitted("interlocks.quench", "Trips when the measured signals lose energy that the model of "
             "the cavity cannot explain, or when quenched walls have been heated for 1 ms.",
             False, kind=Kind.SWITCH),
-    _fitted("interlocks.field_mv", "Trips above this measured voltage. Zero is no limit.", 0.0,
-            "MV", (0, 1e4), "ILK:FIELD:LIMIT"),
-    _fitted("interlocks.forward_kw", "Likewise for a cavity's forward power.", 0.0, "kW", (0, 1e9),
-            "ILK:FWD:LIMIT"),
-    _fitted("interlocks.reverse_kw", "Likewise for its reverse power.", 0.0, "kW", (0, 1e9),
-            "ILK:REV:LIMIT"),
-    _live("interlocks.power_time_s", "How long a power must stay above its limit.", 20e-6, "s",
-          (0, 100), "ILK:POWER_TIME", precision=6),
-    _fitted("interlocks.controller", "Trips when an outside controller is lost.", False,
+    _fitted("interlocks.field_mv", "The measured voltage above which the station trips. Zero "
+            "means no limit.", 0.0, "MV", (0, 1e4), "ILK:FIELD:LIMIT"),
+    _fitted("interlocks.forward_kw", "The forward power of one cavity above which the station "
+            "trips. Zero means no limit.", 0.0, "kW", (0, 1e9), "ILK:FWD:LIMIT"),
+    _fitted("interlocks.reverse_kw", "The reverse power of one cavity above which the station "
+            "trips. Zero means no limit.", 0.0, "kW", (0, 1e9), "ILK:REV:LIMIT"),
+    _live("interlocks.power_time_s", "How long a power must stay above its limit before the "
+          "station trips.", 20e-6, "s", (0, 100), "ILK:POWER_TIME", precision=6),
+    _fitted("interlocks.controller", "Trips when an external controller is lost.", False,
             kind=Kind.SWITCH),
     *(_live(f"interlocks.bypass_{name}", f"Bypasses the interlock `{INTERLOCKS[name][1]}`.", False,
             pv=f"ILK:{INTERLOCKS[name][0]}:BYPASS", kind=Kind.SWITCH) for name in BYPASSABLE),
     _live("interlocks.trip", "Trips the station by hand.", False, pv="ILK:TRIP", kind=Kind.ACTION),
-    _live("interlocks.reset", "Clears the latches. Refused while a cause is still there.", False,
-          pv="ILK:RESET", kind=Kind.ACTION),
+    _live("interlocks.reset", "Resets the latched interlocks. It is refused while a cause is "
+          "still present.", False, pv="ILK:RESET", kind=Kind.ACTION),
     Setting("interlocks.post_mortem_s", "How much the post-mortem record keeps on either side of "
             "a trip.", 4e-3, "s", (1e-6, 10)),
     _live("beam.permit", "The beam permit from the rest of the machine.", True, pv="BEAM:PERMIT",
           kind=Kind.SWITCH),
-    _live("loop.controller_lost", "Set by the service when an outside controller dies or stalls. "
-          "Its drive goes to zero.", False, kind=Kind.SWITCH),
+    _live("loop.controller_lost", "The service sets this when an external controller dies or "
+          "stalls. The drive then goes to zero.", False, kind=Kind.SWITCH),
 )
 # fmt: on
