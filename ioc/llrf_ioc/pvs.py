@@ -122,7 +122,7 @@ class Pv:
             severity = (
                 (value > WARNS_AT * limit) + (value > limit)
                 if limit
-                else source.alarm * bool(value)
+                else dict(source.severities).get(value, source.alarm * bool(value))
             )
         else:
             severity = MINOR * (source.key.startswith("interlocks.bypass") and value)
@@ -135,6 +135,10 @@ class Pv:
         if waveform is None or not isinstance(self.source, Reading):
             return np.array([math.nan]), INVALID
         row = waveform[self.cavity] if self.source.per_cavity else waveform
+        if self.source.part == "mv":
+            row = np.abs(row) * status.number_of("cavity.alpha_mv_per_sqrt_j", self.cavity)
+        elif self.source.part == "kw":
+            row = 1e-3 * np.abs(row) ** 2
         return part_of(row, self.source.part).astype(float), 0
 
     def written(self, value: Any) -> Any:

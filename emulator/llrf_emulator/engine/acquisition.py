@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from llrf_emulator.block import Block, buffer_bytes, joined
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.engine.detail import DetuningHistory, FullRateRecord
 from llrf_emulator.engine.scope import Record, post_mortem_waveforms
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.loop_port.port import LoopPort
@@ -61,6 +62,7 @@ class Acquisition:
         self.readings: dict[str, Any] = {}
         self.waveforms: dict[str, NDArray] = {}
         self.record_number = 0
+        self.full_rate, self.detuning = FullRateRecord(), DetuningHistory(port.machine, self.block)
         self.post_mortem: Block | None = None
         self.post_mortem_facts: dict[str, Any] = {}
 
@@ -121,6 +123,7 @@ class Acquisition:
             self._pulse_count = clock.pulse_count
             self._due.append((clock.pulse_start, clock.pulse_start, True))
         if not clock.is_pulsed:
+            self.detuning.catch_up(self.longest_step)
             if clock.rf_off_sample != self._rf_off_sample:
                 self._rf_off_sample = clock.rf_off_sample
                 self._around(clock.rf_off_sample, is_pulse=False)
@@ -185,6 +188,9 @@ class Acquisition:
 
     def _show(self, record: Record) -> None:
         self.waveforms = self.waveforms | record.waveforms
+        self.full_rate.keep(record)
+        if self._machine.state.timing.is_pulsed:
+            self.detuning.note_pulse(record)
         self.record_number += 1
 
     def _freeze(self) -> None:

@@ -32,9 +32,9 @@ _MOST_WAITING = 1000
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
 _WRITES = ("set", "trigger", "reset", "advance", "answer", "finish")
-_PRIVATE = ("start", "receipt", "refuse", "trouble")
+_PRIVATE = ("record", "detuning", "start", "receipt", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
-_ANSWER = Setting("answer", "", kind=Kind.TEXT)
+_TEXT = Setting("text", "", kind=Kind.TEXT)
 _SECONDS = Setting("seconds", "", unit="s", limits=(0, 1e6))
 
 
@@ -237,13 +237,15 @@ class Commands:
         request.until_sample = start + samples
         return {"sample": request.until_sample}
 
-    def _do_permit(self, request: _Request, seconds: Any) -> dict[str, Any]:
+    def _do_permit(self, request: _Request, seconds: Any, holder: Any = "") -> dict[str, Any]:
         """Not among the writes, since it comes often and need not wait for the PVs."""
         if self._engine.plan.access.read_only:
             raise InputError("The service is read-only.")
         if self._reports.drill:
             raise InputError("permit: a drill's station is in no linac.")
-        self._engine.permit.lease(_SECONDS.validate(seconds, "seconds"))
+        self._engine.permit.lease(
+            _SECONDS.validate(seconds, "seconds"), _TEXT.validate(holder, "holder")
+        )
         return {"sample": self._machine.sample}
 
     def _do_status(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -259,6 +261,21 @@ class Commands:
         streams = self._engine.streams
         return {"topics": streams.taken_topics(), "has_mark": streams.has_subscription(str(mark))}
 
+    def _do_record(
+        self, request: _Request, cavity: int, wants_samples: bool = True
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        acquisition = self._engine.acquisition
+        arrays = {
+            name: values
+            for name, values in acquisition.full_rate.of(cavity).items()
+            if wants_samples and not self._reports.hides(f"{name}.waveform")
+        }
+        return {"offset": acquisition.full_rate.offset}, arrays
+
+    def _do_detuning(self, request: _Request, cavity: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        is_hidden = self._reports.hides("detuning.waveform") or self._reports.hides("detuning_hz")
+        return {}, {} if is_hidden else self._engine.acquisition.detuning.of(cavity)
+
     def _do_post_mortem(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
         acquisition = self._engine.acquisition
         if (block := acquisition.post_mortem) is None:
@@ -269,7 +286,7 @@ class Commands:
         return facts, {name: getattr(block, name) for name in (*CHANNELS, "flags")}
 
     def _do_answer(self, request: _Request, text: Any) -> dict[str, Any]:
-        self._drill().answer(_ANSWER.validate(text, "The answer"))
+        self._drill().answer(_TEXT.validate(text, "The answer"))
         return {}
 
     def _do_finish(self, request: _Request) -> dict[str, Any]:

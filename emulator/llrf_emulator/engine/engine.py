@@ -83,7 +83,7 @@ class Engine:
         self.controllers = Controllers(self.port, transports, self.pace.is_realtime)
         self.streams = Streams(self._topics, self.port, self.acquisition)
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
-        self.permit = Permit(self.machine, self.reports.note)
+        self.permit = self.reports.permit = Permit(self.machine, self.reports.note)
         self._autosaver = Autosaver(config, plan.autosave) if plan.autosave else None
         self.commands = Commands(self)
         for warning in self.acquisition.warnings:

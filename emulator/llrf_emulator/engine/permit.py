@@ -15,16 +15,24 @@ class Permit:
         self._machine, self._on_event = machine, on_event
         self._by_hand = bool(machine.config[KEY])
         self._lease_end_s = math.inf  # a station on its own needs no lease
-        self._is_leased = True
+        self._is_leased, self._withheld_by = True, ""
         self.is_switching = False  # and so the change under way is not a user's
 
-    def lease(self, seconds: float) -> None:
-        """Replace the lease by one of so much wall time. Zero withdraws it."""
-        self._lease_end_s = time.monotonic() + seconds
+    @property
+    def holder(self) -> str:
+        """Who withholds the permit, if anybody does."""
+        if self._machine.config[KEY]:
+            return ""
+        return self._withheld_by if self._by_hand and not self._is_leased else "BEAM:PERMIT switch"
+
+    def lease(self, seconds: float, holder: str = "") -> None:
+        """Replace the lease by one of so much wall time. Zero withdraws it, for that holder."""
+        self._lease_end_s, self._withheld_by = time.monotonic() + seconds, holder or "the linac"
         self._follow(seconds > 0, "The linac withdrew the beam permit")
 
     def watch(self) -> None:
         if self._is_leased and time.monotonic() > self._lease_end_s:
+            self._withheld_by = "the silent linac"
             self._follow(False, "The beam permit ran out, since the linac did not renew it")
 
     def note_change(self, key: str, value: Any) -> None:

@@ -11,6 +11,7 @@ from llrf_emulator.engine.acquisition import Acquisition
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.drill import DrillRun
+from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.state_readings import state_readings
 from llrf_emulator.kernel.schedule.machine import fault_key
 from llrf_emulator.loop_port.port import LoopPort
@@ -22,6 +23,8 @@ _REPORTED = [s for s in SETTINGS.values() if s.live or not (s.is_list or s.kind 
 
 
 class Reports:
+    permit: Permit  # made after this, since it logs its events here
+
     def __init__(
         self, port: LoopPort, acquisition: Acquisition, pace: Pace, controllers: Controllers
     ) -> None:
@@ -127,6 +130,7 @@ class Reports:
             "heartbeat": int(time.monotonic() - self._born_s),
             "time_s": self._machine.sample / config["sample_rate_hz"],
             "station": f"EMULATOR {config['name']}",
+            "beam.permit_holder": self.permit.holder,
             "controller": self._controllers.name,
             "ratio": pace.ratio,
             "load_percent": 100 * pace.load,

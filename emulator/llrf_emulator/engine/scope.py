@@ -37,9 +37,27 @@ def _axis(block: Block, length: int, zero_sample: int, rate_hz: float) -> NDArra
     return (block.first_sample - zero_sample + middles) / rate_hz
 
 
+def measured_detuning_hz(
+    config: StationConfig,
+    time_s: NDArray,
+    probe: NDArray,
+    forward: NDArray,
+    beam_gate: NDArray,
+    cavities: slice = slice(None),
+) -> NDArray:
+    """From signals with a row for each of those cavities. NaN where there is too little field."""
+    alpha = np.array(config.stored("cavity.alpha_mv_per_sqrt_j"))[cavities, None]
+    beam_term = 0.5e6 * alpha * derived.mean_beam_a(config) * beam_gate
+    if config["beam.follows_field"]:
+        beam_term = beam_term * np.exp(1j * np.angle(probe))
+    coupling = math.sqrt(2 * math.tau * config["controller.model_gamma_ext_hz"])
+    least_sqrt_j = _LEAST_FIELD * derived.reference_field_sqrt_j(config)
+    return diagnostics.detuning_along(probe, coupling * forward + beam_term, time_s, least_sqrt_j)
+
+
 class Record:
     def __init__(self, block: Block, zero_sample: int, config: StationConfig) -> None:
-        self._config = config
+        self.block, self.zero_sample, self._config = block, zero_sample, config
         self._length = length = math.ceil(len(block) / MOST_POINTS)
         self._time_s = _axis(block, length, zero_sample, config["sample_rate_hz"])
         self._signals = {
@@ -55,9 +73,8 @@ class Record:
             self._is_flat[:] = True
         self._alpha = np.array(config.stored("cavity.alpha_mv_per_sqrt_j"))
         self._least_sqrt_j = _LEAST_FIELD * derived.reference_field_sqrt_j(config)
-        driving = self._driving()
-        measured_hz = diagnostics.detuning_along(
-            self._signals["probe"], driving, self._time_s, self._least_sqrt_j
+        measured_hz = measured_detuning_hz(
+            config, self._time_s, self._signals["probe"], self._signals["forward"], self._beam_gate
         )
         self.waveforms = {f"{name}.waveform": signal for name, signal in self._signals.items()} | {
             "time.waveform": self._time_s,
@@ -71,14 +88,6 @@ class Record:
     def _part_of_each_point(self, gate: NDArray[np.bool_]) -> NDArray:
         points = gate[: len(self._time_s) * self._length].reshape(-1, self._length)
         return np.count_nonzero(points, axis=1) / self._length
-
-    def _driving(self) -> NDArray:
-        config, probe = self._config, self._signals["probe"]
-        beam_term = 0.5e6 * self._alpha[:, None] * derived.mean_beam_a(config) * self._beam_gate
-        if config["beam.follows_field"]:
-            beam_term = beam_term * np.exp(1j * np.angle(probe))
-        coupling = math.sqrt(2 * math.tau * config["controller.model_gamma_ext_hz"])
-        return coupling * self._signals["forward"] + beam_term
 
     def _mean(self, signal: NDArray) -> NDArray:
         return signal[..., self._is_flat].mean(-1, dtype=np.result_type(signal, float))

@@ -20,6 +20,8 @@ def state_readings(machine: Machine) -> dict[str, Any]:
     ]
     latched = interlocks.names(guards.latched)
     return {f"latched.{name}": name in latched for name in INTERLOCKS} | {
+        "rf.state": "Tripped" if latched else "On" if machine.config["rf.enable"] else "Off",
+        "beam.state": "Tripped" if latched else _untripped_beam(machine),
         "is_tripped": bool(latched),
         "first_fault": machine.first_fault(),
         "is_bypassed": guards.bypassed != 0,
@@ -33,3 +35,9 @@ def state_readings(machine: Machine) -> dict[str, Any]:
         "true.q_loaded": math.pi * np.array(machine.config.stored("cavity.frequency_hz")) / gammas,
         "true.faults": ", ".join(machine.active_faults()),
     }
+
+
+def _untripped_beam(machine: Machine) -> str:
+    if not machine.config["beam.enable"]:
+        return "Off"
+    return "On" if machine.config["beam.permit"] else "No permit"

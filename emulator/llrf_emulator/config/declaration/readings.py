@@ -11,7 +11,7 @@ from typing import Literal
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.config.declaration.protection import INTERLOCKS
 
-Part = Literal["", "amp", "phase", "i", "q"]
+Part = Literal["", "amp", "phase", "i", "q", "mv", "kw"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Reading:
     per_cavity: bool = False
     part: Part = ""  # of the complex waveform that the key names
     alarm: int = 0  # the severity of a switch that is on, or of text that is not empty
+    severities: tuple[tuple[str, int], ...] = ()  # of the texts that are alarms, if not all are
     limit_key: str = ""  # the setting above which it is in alarm
 
 
@@ -43,6 +44,14 @@ def _of_signal(key: str, pv: str, name: str, unit: str, per_cavity: bool) -> Ite
                      f"The {word} of the {name}, as a waveform.", kind="waveform", part=part)
 
 
+def _in_mv_and_kw(key: str, pv: str, when: str) -> Iterator[Reading]:
+    yield _each(key.format("probe"), f"{pv}VOLTAGE_WF", f"The measured voltage{when}.", "MV",
+                "waveform", part="mv")
+    for name in ("forward", "reverse"):
+        yield _each(key.format(name), f"{pv}{CHANNELS[name][0]}:POWER_WF",
+                    f"The measured {name} power{when}.", "kW", "waveform", part="kw")
+
+
 READINGS = (
     *(reading for name, (pv, _, unit) in CHANNELS.items()
       for reading in _of_signal(name, pv, f"measured {name} signal", unit, True)),
@@ -52,6 +61,7 @@ READINGS = (
           limit_key="interlocks.forward_kw"),
     _each("reverse.power_kw", "REV:POWER", "The measured reverse power.", "kW",
           limit_key="interlocks.reverse_kw"),
+    *_in_mv_and_kw("{}.waveform", "", ", as a waveform"),
     _each("detuning_hz", "MEAS:DETUNING", "The detuning, calculated from the measured signals.",
           "Hz", precision=1),
     _each("detuning.waveform", "MEAS:DETUNING_WF", "The measured detuning, as a waveform.", "Hz",
@@ -93,6 +103,12 @@ READINGS = (
             "deg", precision=4),
     Reading("true.faults", "TRUE:FAULTS", "The faults that are active now.", kind="text"),
 
+    Reading("rf.state", "RF:STATE", "The actual state of the RF: `On`, `Off` or `Tripped`.",
+            kind="text", severities=(("Tripped", 2),)),
+    Reading("beam.state", "BEAM:STATE", "The actual state of the beam: `On`, `Off`, `Tripped` or "
+            "`No permit`.", kind="text", severities=(("Tripped", 2), ("No permit", 1))),
+    Reading("beam.permit_holder", "BEAM:PERMIT_HOLDER", "Who withholds the beam permit. It is "
+            "empty while the permit is given.", kind="text", alarm=1),
     Reading("is_tripped", "ILK:TRIPPED", "An interlock has cut RF and beam.", kind="switch",
             alarm=2),
     Reading("first_fault", "ILK:FIRST", "The interlock that tripped first.", kind="text", alarm=2),
@@ -105,6 +121,7 @@ READINGS = (
             " signal around the last trip.", unit if part == "amp" else "deg", "waveform",
             part=part)
       for name, (pv, _, unit) in CHANNELS.items() for part in list(_PARTS)[:2]),
+    *_in_mv_and_kw("post_mortem.{}", "PM:", " around the last trip"),
     Reading("post_mortem.time", "PM:TIME_WF", "The time axis of the post-mortem, relative to the "
             "trip.", "s", "waveform", 6),
     _count("post_mortem.count", "PM:COUNT", "The number of the trip that the post-mortem shows."),
