@@ -17,6 +17,7 @@
 #endif
 #include <errno.h>
 #include <poll.h>
+#include <sched.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -32,7 +33,14 @@
 #define LLRF_VERSION 1
 #define LLRF_DEFAULT_ADDRESS "llrf-emu-127.0.0.1:7600"
 
-enum { LLRF_ATTACH = 1, LLRF_ATTACHED, LLRF_DRIVE, LLRF_SAMPLES, LLRF_DETACH, LLRF_DETACHED, LLRF_ERROR };
+/* A wait spins for a few microseconds, then yields in case the service shares its core, then sleeps. */
+#define LLRF_SPINS_ 20000u
+#define LLRF_YIELDS_ 4000u
+
+enum {
+    LLRF_ATTACH = 1, LLRF_ATTACHED, LLRF_DRIVE, LLRF_SAMPLES, LLRF_DETACH, LLRF_DETACHED, LLRF_ERROR,
+    LLRF_PINS, LLRF_PIN_LIST
+};
 enum { LLRF_WORDS = 1, LLRF_PIEZO = 2, LLRF_REALTIME = 4, LLRF_TO_TRIGGER = 8 };
 /* The flags with which each row of samples starts. */
 enum {
@@ -180,9 +188,10 @@ static inline int llrf_exchange(llrf_loop *loop) {
     loop->outbox[1] = (uint32_t)sizeof *drive + drive->rows * loop->drive_row_bytes;
     __atomic_store_n(loop->outbox, ++loop->count, __ATOMIC_RELEASE);
     while (__atomic_load_n(loop->inbox, __ATOMIC_ACQUIRE) != loop->count) {
-        /* It spins for a few milliseconds, and then sleeps between looks. */
-        if (++spins > 4000000 && poll(&hang_up, 1, 1) > 0) {
-            if (llrf_hear_(loop, &unused, &no_memory)) return -1;
+        if (spins < LLRF_SPINS_ + LLRF_YIELDS_) {
+            if (++spins > LLRF_SPINS_) sched_yield();
+        } else if (poll(&hang_up, 1, 1) > 0 && llrf_hear_(loop, &unused, &no_memory)) {
+            return -1;
         }
     }
     if (loop->samples->kind != LLRF_SAMPLES)

@@ -38,7 +38,7 @@ def test_what_users_set_comes_back_and_what_the_service_set_does_not(tmp_path):
         with pytest.raises(ZeroDivisionError), client.loop():
             raise ZeroDivisionError
         wait_until(lambda: client.get("loop.controller_lost"))
-        client.set("controller.ki", expected["controller.ki"])
+        client.set("beam.phase_deg", expected["beam.phase_deg"])
     with serving(path) as service:
         assert service.client.status().settings == expected and "Restored 4 settings" in service.log
     with serving(path, **{"controller.kp": 9}) as service:

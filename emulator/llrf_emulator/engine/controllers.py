@@ -2,12 +2,14 @@
 
 import contextlib
 import math
+import os
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
+from llrf_emulator.config import frontend
 from llrf_emulator.engine.offer import LATEST_COPY_S, Offer
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
@@ -25,11 +27,14 @@ from llrf_emulator.wire.frames import (
     Header,
     Terms,
     error_frame,
+    pin_list,
+    pins_checksum,
 )
 
 # A controller that answers at once is served for so long before anything else is looked at.
 _BURST_S = 0.003
-_SPINS = 1_000_000  # about half a millisecond
+# Looks at a mailbox in one turn: from a few microseconds to about half a millisecond.
+_FEWEST_SPINS, _MOST_SPINS = 10_000, 1_000_000
 _STAYS_EAGER_S = 0.02
 _BETWEEN_UDP_REMINDERS_S = 0.25
 _DRIVE = bytes([FrameKind.DRIVE])
@@ -49,6 +54,7 @@ class Controllers:
         self._heard_s = self._reminded_s = time.monotonic()
         self._heard_sample = 0
         self._end = 0  # how far a block may run at once
+        self._spins = _FEWEST_SPINS
         self._offer: Offer | None = None
         self._leaver: tuple[Transport, Hashable] | None = None  # the last to detach
         self._left_s = -math.inf
@@ -89,8 +95,10 @@ class Controllers:
         if port.block_start != NEVER or port.terms is None:
             return
         self._end = end
-        if self._plugin or self._mailboxes:
+        if self._plugin:
             self._serve_compiled(end)
+        elif self._mailboxes:
+            self._serve_mailbox(end)
         elif self._holder and self.holds_time and time.monotonic() - self._heard_s < _STAYS_EAGER_S:
             self._serve_burst(self._holder[0], end)
         self._end = 0
@@ -124,7 +132,7 @@ class Controllers:
     def _serve_compiled(self, end: int) -> None:
         port, before = self._port, self._machine.sample
         try:
-            frame = port.serve(end, _SPINS if self.is_eager else 1)
+            frame = port.serve(end, self._spins if self.is_eager else 1)
             if frame is not None:
                 self._hear()
                 self._drive(frame)
@@ -133,6 +141,24 @@ class Controllers:
             self._lose("failed")
         if self._machine.sample != before:
             self._hear()
+
+    def _serve_mailbox(self, end: int) -> None:
+        """Spins while that pays. On a core that the controller shares, it only keeps it waiting."""
+        port, machine, stop_s = self._port, self._machine, time.monotonic() + _BURST_S
+        while True:
+            before = machine.sample
+            self._serve_compiled(end)
+            if not (self.holds_time and self.is_eager) or port.block_start != NEVER:
+                break
+            if machine.sample + port.block_samples > end:
+                break
+            if machine.sample - before > port.block_samples:
+                self._spins = min(2 * self._spins, _MOST_SPINS)
+            else:
+                self._spins = max(self._spins // 2, _FEWEST_SPINS)
+                os.sched_yield()
+            if time.monotonic() > stop_s:
+                break
 
     def _serve_burst(self, transport: Transport, end: int) -> None:
         """The same as going round the engine's loop for each frame, without the rest of it."""
@@ -187,6 +213,9 @@ class Controllers:
                 "This controller does not hold the drive. It was never attached, or it was silent "
                 "for too long. Attach again."
             )
+        elif header.kind == FrameKind.PINS and isinstance(transport, SharedMemoryTransport):
+            listed = pin_list(frontend.pins(self._machine.config))
+            transport.send(peer, Header(FrameKind.PIN_LIST, 0, header.sequence).pack() + listed)
         elif header.kind != FrameKind.ATTACH:
             raise InputError(f"A controller sends ATTACH, DRIVE or DETACH, not kind {header.kind}.")
         else:
@@ -202,6 +231,11 @@ class Controllers:
         if self.name and not is_holder:
             raise InputError(f"Another controller holds the drive ({self.name}). Stop it first.")
         terms = self._port.grant(asked, self._is_realtime, transport.largest_frame_bytes)
+        if asked.pins_checksum not in (0, pins_checksum(frontend.pins(self._machine.config))):
+            raise InputError(
+                "The controller was built for other pins than this station has. Write its header "
+                "again with `llrf-emu header`, and rebuild it."
+            )
         has_just_left = (
             self._leaver == (transport, peer) and time.monotonic() - self._left_s < LATEST_COPY_S
         )

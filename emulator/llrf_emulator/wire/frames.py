@@ -1,9 +1,10 @@
 """The frames that every loop port carries, to and from bytes. `docs/protocol.md` has the rules."""
 
 import struct
+import zlib
 from dataclasses import astuple, dataclass
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class FrameKind(IntEnum):
     DETACH = 5
     DETACHED = 6
     ERROR = 7
+    PINS = 8
+    PIN_LIST = 9
 
 
 class Option(IntFlag):
@@ -71,11 +74,14 @@ class AttachRequest:
     timeout_s: float = 0.0
     words: bool = False
     piezo: bool = False
+    pins_checksum: int = 0  # of the pins that it was built for
 
     def pack(self) -> bytes:
         options = Option.WORDS * bool(self.words) | Option.PIEZO * bool(self.piezo)
         try:
-            body = _ATTACH.pack(self.rows, self.decimation, self.delay_samples, 0, self.timeout_s)
+            body = _ATTACH.pack(
+                self.rows, self.decimation, self.delay_samples, self.pins_checksum, self.timeout_s
+            )
         except struct.error:
             raise InputError(
                 "rows, decimation and delay_samples must be whole numbers from 0 to 2**32 − 1, and "
@@ -86,11 +92,11 @@ class AttachRequest:
     @classmethod
     def unpack(cls, frame: bytes) -> "AttachRequest":
         options = Header.unpack(frame).options
-        rows, decimation, delay_samples, _, timeout_s = _body(_ATTACH, frame, "ATTACH")
+        rows, decimation, delay_samples, checksum, timeout_s = _body(_ATTACH, frame, "ATTACH")
         if not 0 <= timeout_s <= 1e9:
             raise InputError(f"timeout_s must be from 0 to 1e9, not {timeout_s}.")
         words, piezo = bool(options & Option.WORDS), bool(options & Option.PIEZO)
-        return cls(rows, decimation or 1, delay_samples, timeout_s, words, piezo)
+        return cls(rows, decimation or 1, delay_samples, timeout_s, words, piezo, checksum)
 
 
 @dataclass(frozen=True)
@@ -142,6 +148,20 @@ def mailbox_places(terms: Terms) -> tuple[int, int]:
     return start, start + ahead + max(
         terms.rows * terms.samples_dtype.itemsize, _LONGEST_ERROR_BYTES
     )
+
+
+def pin_list(pins: dict[str, list[dict[str, Any]]]) -> bytes:
+    """The text of PIN_LIST, from what `config.frontend.pins` gives."""
+    lines = (
+        f"{side} {pin['bits']} {' '.join(pin['name'].split())}\n"
+        for side in ("adc", "dac")
+        for pin in pins[side]
+    )
+    return "".join(lines).encode(errors="replace")
+
+
+def pins_checksum(pins: dict[str, list[dict[str, Any]]]) -> int:
+    return zlib.crc32(pin_list(pins)) or 1
 
 
 def error_frame(request: bytes, text: str) -> bytes:
