@@ -182,3 +182,14 @@ def test_faults_come_at_set_times_or_from_the_seed():
 
     assert outages(1) == outages(1) != outages(2)
     assert len(outages(1)) == pytest.approx(500, rel=0.15)
+
+
+@pytest.mark.parametrize("preset", ["ess-medium-beta", "xfel", "xfel-station", "lcls2", "cesr"])
+@pytest.mark.parametrize("part_of_beam", [0, 0.3, 0.7, 1, 1.1])
+def test_a_quench_trips_at_any_beam_current_and_nothing_else_does(preset, part_of_beam):
+    current_ma = part_of_beam * Station.from_preset(preset).get("beam.current_ma")
+    station = running(preset, **{"beam.current_ma": current_ma})
+    assert station.first_fault == ""
+    station.set("fault.1.quench", True)
+    station.advance(0.1)
+    assert station.first_fault == "Quench CAV1"

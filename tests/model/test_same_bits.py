@@ -90,3 +90,22 @@ def test_a_block_and_its_views_stay_valid_after_later_calls(llrf_station):
     for _ in range(4):
         llrf_station.run(0.005)
     assert np.array_equal(view, copy)
+
+
+@pytest.mark.parametrize("delay_s", [0, 3e-7, 1e-6])
+def test_cavities_under_a_beam_that_follows_their_fields_lock_in_any_cuts(delay_s):
+    overrides = {"cavity.count": 2, "cavity.drive_phase_deg": [0, 10], "start": "operating"}
+    overrides["sample_rate_hz"] = 1e7
+    whole, cut = (
+        Station.from_preset("ess-rfq", overrides | {"loop.delay_s": delay_s}, ideal=True)
+        for _ in range(2)
+    )
+    block = whole.run(1e-3)
+    assert np.angle(block.vector_sum[-500:], deg=True) == pytest.approx(0, abs=1e-4)
+    assert_same_bits(block, in_pieces(lambda start, stop: cut.run((stop - start) / 1e7), 10_000))
+
+
+@pytest.mark.parametrize("phase_deg", [0, 77])
+def test_a_self_excited_loop_without_noise_starts_at_the_phase_of_its_setpoint(phase_deg):
+    station = cw({"controller.mode": "SELA", "controller.phase_deg": phase_deg})
+    assert np.angle(station.run(1e-4).field[0, -1], deg=True) == pytest.approx(phase_deg, abs=0.01)

@@ -48,9 +48,9 @@ class Modes:
             self.amplitudes[n] = self._decays[n] * self.amplitudes[n] + driven
         loading = self._holds_s[0] * self._half_alpha * beam_a
         if beam_follows_field:
+            is_taking = loading.real < 0
             loading *= before / abs(before) if before else 0
             # Such a beam can empty the cavity, but cannot drive it through zero and out again.
-            is_taking = (loading * self.field.conjugate()).real < 0
             if is_taking and abs(loading) > max(abs(before), abs(self.field)):
                 loading = -self.field
         self.amplitudes[0] += loading

@@ -189,11 +189,11 @@ class Loop(LoopState):
     """
 
     def __init__(
-        self, asked: AttachRequest, exchange: Callable[[bytes], bytes], hang_up: Callable[[], None]
+        self, wish: AttachRequest, exchange: Callable[[bytes], bytes], hang_up: Callable[[], None]
     ) -> None:
         self._exchange, self._hang_up, self._is_open = exchange, hang_up, True
         try:
-            super().__init__(exchange(asked.pack()))
+            super().__init__(exchange(wish.pack()))
         except BaseException:
             hang_up()
             raise

@@ -86,11 +86,12 @@ def _proportional_integral(controller: Controller, run: Run, errors: Pointer[Com
 @inline
 def _to_polar(controller: Controller, signals: Signals, run: Run) -> None:
     """The errors of amplitude and of phase, as I and Q, and the direction of the field."""
-    errors, directions = signals.error, signals.direction
+    errors, unfiltered, directions = signals.error, signals.scratch, signals.direction
     seed = singles(controller.feedforward.direction * _SEED_FIELD_SQRT_J)
     for tile in range(run.first_tile, run.end_tile):
         setpoint = along(controller.setpoint, tile)
-        field = setpoint - errors[tile] + seed
+        # Not setpoint − error, whose rounding would give an empty cavity a phase.
+        field = signals.vector_sum[tile] + (unfiltered[tile] - errors[tile]) + seed
         amplitude = sqrt(maximum(power(field), 1e-36))
         direction = field / amplitude
         across = swapped(setpoint) * direction

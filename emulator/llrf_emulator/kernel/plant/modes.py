@@ -33,6 +33,8 @@ from llrf_emulator.kernel.jit.vector_types import LANES, Complex128x8
 # Up to this δ·T for each tile of a span, the series leave 7e-9 in the input gain and 3e-13 in the
 # rotation of a tile.
 _LARGEST_DEPARTURE_RAD = 4e-4
+# Passband modes are turned from span to span alone. This part of the field may be lost by that.
+_LARGEST_PASSBAND_ERROR = 3e-7
 # What is left of the π mode after one such sample is lost in rounding.
 _FASTEST_DECAY_PER_SAMPLE = 40.0
 
@@ -58,6 +60,7 @@ class Modes(Struct):
     reference_rad_per_s: float
     detuning_rad_per_s: float
     departure_rad: float
+    largest_departure_rad: float
     reference_hold_s: complex  # (e^{λT} − 1)/λ
     hold_slope_s: complex  # its derivative with respect to δ·T
     hold_s: complex
@@ -97,7 +100,7 @@ def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
         return
     modes.detuning_rad_per_s = detuning_rad_per_s
     departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * grid.sample_s
-    if modes.is_stale or _is_far(departure_rad, grid):
+    if modes.is_stale or abs(departure_rad) > modes.largest_departure_rad:
         _move_reference(modes, grid)
         departure_rad = 0.0
     modes.departure_rad = departure_rad
@@ -107,14 +110,8 @@ def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
     )
     modes.powers = modes.reference_powers * turn
     modes.inward = modes.reference_inverse_powers * conjugate(turn) * modes.hold_s
-    # The other modes are small, and are turned from span to span alone.
     for index in range(modes.other_count):
         sections.turn(modes.others[index].section, departure_rad)
-
-
-@inline
-def _is_far(departure_rad: float, grid: Grid) -> bool:
-    return abs(departure_rad) * grid.span_tiles > _LARGEST_DEPARTURE_RAD
 
 
 @inline
@@ -135,12 +132,16 @@ def _move_reference(modes: Modes, grid: Grid) -> None:
     modes.reference_hold_s, modes.hold_slope_s = hold * sample_s, slope * (1j * sample_s)
     z = complex(max(z.real, -_FASTEST_DECAY_PER_SAMPLE), z.imag)
     modes.reference_powers, modes.reference_inverse_powers = powers_of(z), powers_of(-z)
+    modes.largest_departure_rad = _LARGEST_DEPARTURE_RAD / grid.span_tiles
     for index in range(modes.other_count):
         mode = modes.others[index]
         decay_per_s = walls_per_s + mode.coupler_weight**2 * modes.gamma_ext_per_s
         z = complex(-decay_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s) * sample_s
         gain = _hold(z)[0] * modes.drive_coupling * (sample_s * mode.coupler_weight**2)
         sections.design(mode.section, grid, z, gain)
+        size = mode.coupler_weight**2 * modes.gamma_ext_per_s * sample_s / math.sqrt(squared(z))
+        allowed_rad = _LARGEST_PASSBAND_ERROR / (size * grid.span_tiles * LANES)
+        modes.largest_departure_rad = min(modes.largest_departure_rad, allowed_rad)
 
 
 @stage
@@ -201,15 +202,15 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
     for offset in range(run.first_tile * LANES, run.stop):
         poke(signals.field, offset, amplitude)
         energy_j = squared(amplitude)
-        loading = peek(signals.beam, offset) * beam_gain * amplitude
+        pull = peek(signals.beam, offset) * beam_gain
+        loading = pull * amplitude
         amplitude = pole * amplitude + peek(signals.exact_forward, offset) * drive_gain
         if energy_j > 0:
             scale = 1 / math.sqrt(energy_j)
             loading = complex(loading.real * scale, loading.imag * scale)
             # Such a beam can empty the cavity, but cannot drive it through zero and out again.
             empties = squared(loading) > energy_j and squared(loading) > squared(amplitude)
-            is_taking = (loading * amplitude.conjugate()).real < 0
-            amplitude = 0j if empties and is_taking else amplitude + loading
+            amplitude = 0j if empties and pull.real < 0 else amplitude + loading
         if offset % LANES == LANES - 1:
             modes.field = amplitude
     modes.latest = spread(amplitude)
@@ -233,7 +234,7 @@ def coast(modes: Modes, run: Run) -> None:
 def ring_down(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
     """As `retune` and `coast` for a grid step of whole spans, with no coefficients for input."""
     departure_rad = (detuning_rad_per_s - modes.reference_rad_per_s) * grid.sample_s
-    if _is_far(departure_rad, grid):
+    if abs(departure_rad) > modes.largest_departure_rad:
         retune(modes, detuning_rad_per_s, grid)
         departure_rad = 0.0
     tile_pole = lane(modes.reference_powers * _turn(departure_rad), LANES - 1)
