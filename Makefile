@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint firmware bench soak fuzz docs reference examples
+.PHONY: run test coverage lint firmware bench soak fuzz docs reference examples
 
 run: .venv/.base
 	$(BIN)/llrf-emu serve $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# Compiled code leaves no trace, so the report leaves the kernel out. The reference stands for it.
+coverage: .venv/.dev
+	$(BIN)/pytest -n 2 --cov --cov-report=term --cov-report=html:build/coverage $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The model in one process."""
 
 import contextlib
+import functools
 import gc
 import io
 import tempfile
@@ -70,6 +71,19 @@ def vector_sums():
     yield against(
         "320 cavities over 32, a cavity-sample", runs[320], runs[32], unit="×", at_most=1.25
     )
+
+
+def unwatched():
+    """Between its pulses xfel rings down and then rests, which `advance` skips through."""
+    for preset, overrides in (("xfel", {}), ("ess-medium-beta", {"sample_rate_hz": 7e6})):
+        station = Station.from_preset(preset, overrides)
+        period_s = 1 / station.get("timing.repetition_rate_hz")
+        yield against(
+            f"{preset} through advance, at {station.sample_rate_hz / 1e6:g} MS/s",
+            functools.partial(station.advance, period_s),
+            bare_recurrence,
+            BLOCK_SAMPLES / (period_s * station.sample_rate_hz),
+        )
 
 
 def plant_alone():
@@ -237,4 +251,12 @@ def peak_bytes(call):
     return peak
 
 
-BENCHMARKS = [closed_loops, vector_sums, plant_alone, beside_llrflibs, memory, ten_times_the_size]
+BENCHMARKS = [
+    closed_loops,
+    vector_sums,
+    unwatched,
+    plant_alone,
+    beside_llrflibs,
+    memory,
+    ten_times_the_size,
+]
