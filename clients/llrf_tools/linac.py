@@ -8,7 +8,9 @@ its own. A lease that is not renewed runs out, so a linac that hangs takes the b
 import asyncio
 import contextlib
 import math
+import os
 import sys
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,13 +24,16 @@ from llrf_emulator.config import derived, loader
 from llrf_emulator.config.setting import Kind, Setting
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire.plan import DEFAULT_ZMQ_PORT
+from llrf_emulator.wire.status import Status
+from llrf_emulator.wire.whole_files import write_whole
+from llrf_ioc import overview
 from llrf_ioc.pvs import PvTable
 from llrf_ioc.ready_file import ReadyFile
 
 MOST_STATIONS = 200
 _SILENT_S = 1.5
 _LEASE_S, _BETWEEN_RENEWALS_S = 2.0, 0.25
-_TRIGGER_AHEAD_S = 0.5
+_TRIGGER_AHEAD_S = _BETWEEN_OVERVIEWS_S = 0.5
 
 
 def _port(key: str, description: str) -> Setting:
@@ -64,6 +69,10 @@ class Member:
     @property
     def address(self) -> str:
         return f"tcp://{self.host}:{self.zmq_port}"
+
+    @property
+    def web_port(self) -> int:
+        return self.zmq_port + 4
 
 
 def read_linac(path: Path) -> list[Member]:
@@ -150,9 +159,13 @@ class Linac:
         self._well_until_s = dict.fromkeys((member.prefix for member in self._members), 0.0)
         self._heard: set[str] = set()
         self._leased: set[str] = set()
+        self._statuses: dict[str, Status] = {}
 
     async def run(self) -> None:
         self._ready_file.remove_if_stale()
+        folder = tempfile.TemporaryDirectory(prefix="llrf-linac-")
+        # The stations' pages inherit it.
+        os.environ[overview.VARIABLE] = overview_file = f"{folder.name}/overview.json"
         try:
             # The first alone, so that the kernel is compiled once.
             for members in (self._own[:1], self._own[1:]):
@@ -161,13 +174,19 @@ class Linac:
                 for member in members:
                     while not self._services[member.prefix].is_ready():
                         await asyncio.sleep(0.02)
-            await asyncio.gather(self._announce_once_leased(), *map(self._watch, self._members))
+            await asyncio.gather(
+                self._announce_once_leased(),
+                self._keep_overview(Path(overview_file)),
+                *map(self._watch, self._members),
+            )
         finally:
             self._ready_file.remove_if_own()
             for service in self._services.values():
                 service.process.terminate()
             for service in self._services.values():
                 service.close()
+            del os.environ[overview.VARIABLE]
+            folder.cleanup()
 
     def _launch(self, member: Member) -> RunningService:
         flags = [f"--bind={self._host}", "--on-the-second", *self._flags]
@@ -175,7 +194,7 @@ class Linac:
             flags += [
                 f"--zmq-port={member.zmq_port}",
                 f"--ca-port={member.ca_port}",
-                f"--web-port={member.zmq_port + 4}",
+                f"--web-port={member.web_port}",
             ]
         options: dict[str, Any] = {
             "overrides": member.settings,
@@ -200,6 +219,18 @@ class Linac:
         print(f'\nexport EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST="{addresses}"', flush=True)
         self._ready_file.write({"format": 1, "stations": facts})
 
+    async def _keep_overview(self, path: Path) -> None:
+        def row(member: Member) -> overview.Row:
+            service = self._services.get(member.prefix)
+            page = service.web if service else f"http://{member.host}:{member.web_port}/"
+            return overview.Row.of(member.prefix, page or "", self._statuses.get(member.prefix))
+
+        while self._web:
+            # A full disk is no reason to take the beam away. The pages show that the file is old.
+            with contextlib.suppress(OSError):
+                write_whole(path, overview.text(map(row, self._members)))
+            await asyncio.sleep(_BETWEEN_OVERVIEWS_S)
+
     async def _watch(self, member: Member) -> None:
         """A station that cannot be heard counts as tripped."""
         service = self._services.get(member.prefix)
@@ -210,6 +241,7 @@ class Linac:
                     await client.statuses() as statuses,
                 ):
                     await self._follow(member, client, statuses)
+            self._statuses.pop(member.prefix, None)
             self._note(member, False)
             if service and service.process.poll() is not None:
                 raise LlrfError(f"{member.prefix} has stopped.\n{service.log[-2000:]}")
@@ -221,14 +253,15 @@ class Linac:
             now_s = time.monotonic()
             if now_s - heard_s > _SILENT_S:
                 return  # This process was held up, so what has queued since is out of date.
-            heard_s = now_s
+            heard_s, self._statuses[member.prefix] = now_s, status
             self._note(member, not status.readings["is_tripped"])
             if member.prefix not in self._services or not self._heard >= self._services.keys():
                 continue
-            all_are_well = min(self._well_until_s.values()) > now_s
-            if all_are_well != permit or now_s - renewed_s > _BETWEEN_RENEWALS_S:
-                permit, renewed_s = all_are_well, now_s
-                await client._link.ask("permit", seconds=_LEASE_S * permit)
+            unwell = [prefix for prefix, end_s in self._well_until_s.items() if end_s <= now_s]
+            if (not unwell) != permit or now_s - renewed_s > _BETWEEN_RENEWALS_S:
+                permit, renewed_s = not unwell, now_s
+                holder = ", ".join(unwell[:3]) + ", ..." * (len(unwell) > 3)
+                await client._link.ask("permit", seconds=_LEASE_S * permit, holder=holder)
                 self._leased.add(member.prefix)
 
     def _note(self, member: Member, is_well: bool) -> None:

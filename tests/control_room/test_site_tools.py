@@ -1,6 +1,7 @@
 """Interlocks over Channel Access, generated screens, and pvAccess."""
 
 import queue
+import re
 import sys
 import time
 from xml.etree import ElementTree
@@ -12,6 +13,8 @@ from p4p.client.thread import Context, RemoteError
 
 from llrf_clients import EpicsClient
 from llrf_emulator import InputError
+from llrf_ioc.displays import write_displays
+from llrf_ioc.pvs import PvTable
 from support import cli, refused, run
 
 pytestmark = pytest.mark.llrf(
@@ -27,6 +30,15 @@ def test_a_quench_trips_latches_and_leaves_a_post_mortem(llrf_service, llrf_stat
     assert (pvs.get("ILK:TRIPPED"), pvs.get("ILK:FIRST")) == (1, "Quench CAV1") and pvs.get(
         "CAV1:FWD:POWER"
     ) < 1e-6
+    assert [pvs.get(name) for name in ("RF:ENABLE", "RF:STATE", "BEAM:STATE")] == [
+        1,
+        "Tripped",
+        "Tripped",
+    ]
+    assert pvs.get("CAV1:PM:VOLTAGE_WF")[0] == pytest.approx(15.95, rel=1e-3)
+    assert pvs.get("CAV1:PM:FWD:POWER_WF") == pytest.approx(
+        1e-3 * pvs.get("CAV1:PM:FWD:AMP_WF") ** 2
+    )
     with pytest.raises(InputError, match="still there"):
         pvs.put("ILK:RESET", 1)
     llrf_service.advance(1)
@@ -57,9 +69,35 @@ def test_every_pv_in_the_phoebus_screens_exists(llrf_service, tmp_path):
         for node in root.iter(tag)
     } - {"$(pv_name)"}
     pvs = [epics.PV(name, auto_monitor=False) for name in names]
-    assert len(roots) == 3 and len(pvs) > 150 and all(pv.wait_for_connection(30) for pv in pvs)
+    assert len(pvs) > 150 and all(pv.wait_for_connection(30) for pv in pvs)
     assert r"A & <B> \$(C)" in roots[0].findtext("name")
     assert "--force" in refused("displays", tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".bob", ".ui"])
+def test_operators_screens_are_linked_fit_a_laptop_and_show_no_truth(tmp_path, suffix):
+    write_displays(tmp_path, "x", PvTable("P:", 32), False)
+    texts = {path.name: path.read_text() for path in tmp_path.glob(f"*{suffix}")}
+
+    def reached_from(name):
+        reached, waiting = set(), {name + suffix}
+        while waiting:
+            reached.add(name := waiting.pop())
+            waiting |= set(re.findall(rf">(\w+\{suffix})<", texts[name])) - reached
+        return reached
+
+    operators = reached_from("main")
+    assert operators == {name for name in texts if not name.startswith("instructor")}
+    assert reached_from("instructor") == set(texts)
+    shown = "".join(texts[name] for name in operators)
+    assert not re.search(r"FAULT:|TRUE:|P:AMP:GAIN|CAV\d+:DETUNING|BEAM:PHASE_ERROR", shown)
+    for name in ("CAV32:MEAS:DETUNING_WF", "CAV32:PM:VOLTAGE_WF", "P:RF:STATE", "P:ILK:RESET"):
+        assert name in shown
+    assert "CAV32:FAULT:QUENCH" in "".join(texts.values())
+    for text in texts.values():
+        for node in ElementTree.fromstring(text.encode()).findall(".//x/.."):
+            x, y, width, height = (int(node.findtext(tag)) for tag in ("x", "y", "width", "height"))
+            assert 0 < width <= 1280 - x and 0 < height <= 720 - y
 
 
 PYDM = """
@@ -87,7 +125,7 @@ def test_pydm_opens_the_screens_and_every_channel_connects(llrf_service, tmp_pat
     cli("displays", tmp_path)
     screens = list(tmp_path.glob("*.ui"))
     result = run([sys.executable, "-c", PYDM, *screens], {"QT_QPA_PLATFORM": "offscreen"})
-    assert result.stdout, result.stderr
+    assert result.stdout and "Traceback" not in result.stderr, result.stderr
     channels, connected = map(int, result.stdout.split()[-2:])
     assert channels == connected > 150
 

@@ -4,14 +4,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from llrf_emulator.errors import InputError
-from llrf_ioc.displays import layout, phoebus, pydm
+from llrf_ioc.displays import phoebus, pydm, screens
 from llrf_ioc.pvs import PvTable
 
 
 def write_displays(folder: Path, station_name: str, table: PvTable, replaces: bool) -> list[Path]:
     documents = {
         folder / f"{screen.name}{suffix}": make(screen, table.prefix)
-        for screen in layout.screens(station_name, table)
+        for screen in screens.screens(station_name, table)
         for suffix, make in ((".bob", phoebus.document), (".ui", pydm.document))
     }
     if not replaces and (existing := [path for path in documents if path.exists()]):

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from llrf_ioc.displays.layout import Display, Widget, add, tooltip
+from llrf_ioc.displays.layout import Display, Widget, add, tooltip, trace_style
 
 _TYPES = {
     "label": ("label", "2.0.0"),
@@ -10,9 +10,10 @@ _TYPES = {
     "entry": ("textentry", "3.0.0"),
     "menu": ("combo", "2.0.0"),
     "button": ("action_button", "3.0.0"),
+    "heading": ("label", "2.0.0"),
+    "link": ("action_button", "3.0.0"),
     "plot": ("xyplot", "2.0.0"),
 }
-_SHADES = ("0", "110", "170")
 
 
 def document(screen: Display, prefix: str) -> Element:
@@ -36,6 +37,17 @@ def document(screen: Display, prefix: str) -> Element:
         for pv in widget.pvs:
             add(element, "pv_name", f"ca://{prefix}{pv.name}")
             add(element, "tooltip", f"$(pv_name)\n{tooltip(widget)}")
+        if widget.kind == "heading":
+            font = {"family": "Liberation Sans", "style": "BOLD", "size": "14.0"}
+            add(add(element, "font"), "font", **font)
+        if widget.kind == "link":
+            action = add(add(element, "actions"), "action", type="open_display")
+            for tag, value in {
+                "file": f"{widget.target}.bob",
+                "target": "replace",
+                "description": widget.text,
+            }.items():
+                add(action, tag, value)
         if widget.kind == "button":
             action = add(add(element, "actions"), "action", type="write_pv")
             for tag, value in {
@@ -49,22 +61,24 @@ def document(screen: Display, prefix: str) -> Element:
 
 def _plot(element: Element, widget: Widget, prefix: str) -> None:
     for axis, title in (
-        (add(element, "x_axis"), "Time, s"),
+        (add(element, "x_axis"), "Time (s)"),
         (add(add(element, "y_axes"), "y_axis"), widget.text),
     ):
         add(axis, "title", title)
         add(axis, "autoscale", "true")
     traces, (time, *shown) = add(element, "traces"), widget.pvs
-    for pv, shade in zip(shown, _SHADES, strict=False):
+    for pv in shown:
+        name, colour = trace_style(pv)
         trace = add(traces, "trace")
         for tag, value in {
-            "name": pv.name,
+            "name": name,
             "x_pv": f"ca://{prefix}{time.name}",
             "y_pv": f"ca://{prefix}{pv.name}",
             "axis": 0,
         }.items():
             add(trace, tag, value)
-        add(add(trace, "color"), "color", red=shade, green=shade, blue=shade)
+        red, green, blue = map(str, bytes.fromhex(colour[1:]))
+        add(add(trace, "color"), "color", red=red, green=green, blue=blue)
 
 
 def _literal(text: str) -> str:

@@ -1,18 +1,14 @@
-"""What all browsers share: the station's status, and its last minutes for the strip chart."""
+"""What all browsers share: the station's status, its alarms and its history."""
 
 import asyncio
-import collections
-import time
-from typing import Any
 
 from llrf_emulator.errors import LlrfError
 from llrf_emulator.wire.plan import Plan
 from llrf_ioc.mirror import Mirror
 from llrf_ioc.pvs import PvTable
-
-_HISTORY_POINTS = 240
-_BETWEEN_POINTS_S = 0.5
-_CHARTED = ("voltage_mv", "forward.power_kw", "reverse.power_kw")
+from llrf_ioc.web.alarms import Alarms
+from llrf_ioc.web.history import Readings, Trips
+from llrf_ioc.web.records import FullRate
 
 
 class Room:
@@ -20,9 +16,11 @@ class Room:
         self.plan = plan
         self.table = PvTable(prefix, plan.station["cavity.count"])
         self.operator, self.instructor = Mirror(plan), Mirror(plan, is_instructor=True)
-        self.history: collections.deque[dict[str, Any]] = collections.deque(maxlen=_HISTORY_POINTS)
-        self._noted_s = 0.0
+        self.alarms, self.readings = Alarms(self.table), Readings(self.table.cavities)
+        self.trips, self.full_rate = Trips(self.operator), FullRate(self.operator)
+        self.event_times_s: dict[int, float] = {}  # on the wall clock, by the event's number
         self.operator.listeners.append(self._note)
+        self.instructor.listeners.append(self._note_events)
 
     async def open(self) -> asyncio.Future:
         """Waits for the engine, which may still be compiling."""
@@ -35,8 +33,14 @@ class Room:
         return asyncio.gather(self.operator.follow(), self.instructor.follow())
 
     async def _note(self) -> None:
-        readings, now_s = self.operator.status.readings, time.monotonic()
-        is_new = not self.history or readings["time_s"] > self.history[-1]["time_s"]
-        if is_new and now_s - self._noted_s >= _BETWEEN_POINTS_S:
-            self._noted_s = now_s
-            self.history.append({key: readings.get(key) for key in ("time_s", *_CHARTED)})
+        if not self.operator.is_stale:
+            self.alarms.note(self.operator.status)
+            self.readings.note(self.operator.status)
+            await self.trips.note()
+
+    async def _note_events(self) -> None:
+        status = self.instructor.status
+        self.event_times_s = {
+            event["number"]: self.event_times_s.get(event["number"], status.wall_time_s)
+            for event in status.events
+        }

@@ -1,58 +1,107 @@
-"""The page's parts. Each shows PVs, so the page knows no more than any other client does."""
+"""The page's simplest parts. Each shows PVs, so the page knows no more than any other client."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from nicegui import ui
 
-from llrf_emulator.config import loader
-from llrf_emulator.config.setting import Kind
 from llrf_emulator.errors import LlrfError
-from llrf_ioc.mirror import Mirror
-from llrf_ioc.pvs import DECLARED, Pv, PvTable
+from llrf_emulator.wire.status import Status
+from llrf_ioc.labels import label
+from llrf_ioc.pvs import DECLARED, INVALID, Pv
+from llrf_ioc.web.room import Room
 
-_ALARM_CLASSES = ("", "minor", "major", "invalid")
+ALARM_CLASSES = ("", "minor", "major", "invalid")
+BETWEEN_UPDATES_S = 0.25
 
 
-def box(classes: str) -> Any:
-    return ui.element("div").classes(classes)
+def box(classes: str, tag: str = "div") -> Any:
+    return ui.element(tag).classes(classes)
+
+
+def text(words: str, classes: str = "", tag: str = "span") -> Any:
+    made = ui.label(words).classes(classes)
+    made.tag = tag
+    return made
 
 
 @contextlib.contextmanager
-def panel(title: str, classes: str = "") -> Iterator[None]:
-    with box(f"panel {classes}"):
-        ui.label(title).classes("title")
+def panel(title: str, classes: str = "") -> Iterator[Any]:
+    with box(f"panel {classes}", "section") as made:
+        text(title, "title", "h2")
+        yield made
+
+
+@contextlib.contextmanager
+def columns(widths: str) -> Iterator[None]:
+    """The body of a view, with its columns as CSS gives them."""
+    with box("view", "main").style(f"grid-template-columns: {widths}"):
         yield
 
 
-def button(text: str, on_click: Callable[[], Any]) -> Any:
-    with ui.element("button").on("click", on_click, []) as made:
-        ui.label(text)
-    return made
+def button(words: str, on_click: Callable[[], Any]) -> Any:
+    return text(words, tag="button").on("click", on_click, [])
+
+
+def press(made: Any, is_pressed: bool) -> None:
+    made.props["aria-pressed"] = str(bool(is_pressed)).lower()
+
+
+def header_row(names: Sequence[str]) -> None:
+    with ui.element("tr"):
+        for name in names:
+            text(name, tag="th")
 
 
 def formatted(value: float, precision: int) -> str:
     if math.isnan(value):
         return "—"
-    return f"{value:.3e}" if abs(value) >= 1e7 else f"{round(value, precision) + 0.0:.{precision}f}"
+    if abs(value) >= 1e6:
+        return f"{value:.3e}".replace("e+0", "e")
+    return f"{value:z.{precision}f}"
+
+
+def clock_time(wall_time_s: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(wall_time_s))
+
+
+def with_unit(words: str, unit: str) -> str:
+    return f"{words} ({unit})" if unit else words
 
 
 class Screen:
     """One browser's view of one cavity."""
 
-    def __init__(self, mirror: Mirror, table: PvTable, cavity: int) -> None:
-        self.mirror, self.table, self.cavity = mirror, table, cavity
+    def __init__(self, room: Room, cavity: int, is_instructors: bool) -> None:
+        self.room, self.cavity, self.is_instructors = room, cavity, is_instructors
+        self.mirror = room.instructor if is_instructors else room.operator
         self.updates: list[Callable[[], None]] = []
 
+    @property
+    def status(self) -> Status:
+        return self.mirror.status
+
     def pv(self, name: str) -> Pv:
-        """A PV of a cavity is named without its CAVn:."""
-        found = self.table.find(
-            name if (name, False) in DECLARED else f"CAV{self.cavity + 1}:{name}"
-        )
+        """A PV of this screen's cavity may be named without its CAVn:."""
+        whole = f"CAV{self.cavity + 1}:{name}" if (name, True) in DECLARED else name
+        found = self.room.table.find(whole)
         assert found, name
         return found
+
+    def shown(self, pv: Pv) -> tuple[str, int]:
+        """A PV's value as text, and its severity."""
+        value, severity = pv.read(self.status)
+        # An old measurement is still worth reading, but the phase of no signal is only noise.
+        if pv.kind == "number" and not (severity == INVALID and pv.source.unit == "deg"):
+            return formatted(value, pv.precision), severity
+        if severity == INVALID:
+            return "—", severity
+        if pv.choices and not pv.is_writable:
+            return ("No", "Yes")[value], severity
+        return pv.choices[value] if pv.choices else value or "none", severity
 
     def on_change(self, watched: Callable[[], Any], show: Callable[[Any], object]) -> None:
         last: list[Any] = []
@@ -64,34 +113,31 @@ class Screen:
 
         self.updates.append(update)
 
-    def readback(self, name: str, text: str = "", has_unit: bool = True) -> None:
-        """With `text`, a lamp: that text, in the PV's alarm colour."""
-        pv = self.pv(name)
-        with box("shown") if not text else contextlib.nullcontext():
-            label = ui.label().props(f'data-pv="{pv.name}"')
-            if has_unit and not text:
-                ui.label(pv.source.unit).classes("unit")
-
-        def watched() -> tuple[str, int]:
-            value, severity = pv.read(self.mirror.status)
-            if pv.kind == "number":
-                return formatted(value, pv.precision), severity
-            if severity == 3:
-                return text or "—", severity
-            return text or (pv.choices[value] if pv.choices else value or "none"), severity
+    def readback(self, name: str, lamp: str = "") -> Any:
+        """A PV's value in its alarm colour. With `lamp`, that text in place of the value."""
+        pv, made = self.pv(name), text("")
+        made.props.update({"data-pv": pv.name, "title": self.help(pv)})
 
         def show(state: tuple[str, int]) -> None:
-            label.set_text(state[0])
-            label.classes(replace=f"value {_ALARM_CLASSES[state[1]]}")
+            made.set_text(lamp or state[0])
+            made.classes(replace=f"value {ALARM_CLASSES[state[1]]}")
 
-        self.on_change(watched, show)
+        self.on_change(lambda: self.shown(pv), show)
+        return made
 
-    def figure(self, label: str, name: str) -> None:
+    def figure(self, name: str) -> None:
+        """A PV's label, value and unit."""
+        pv = self.pv(name)
         with box("figure"):
-            ui.label(label)
+            text(label(pv), "label")
             self.readback(name)
+            text(pv.source.unit, "unit")
+
+    def help(self, pv: Pv) -> str:
+        return f"{self.room.table.prefix}{pv.name} · {pv.source.description.replace('`', '')}"
 
     def writer(self, name: str, why: Any) -> Callable[[Any], Any]:
+        """A function that writes the PV, and puts the reason for a refusal in the label `why`."""
         pv = self.pv(name)
 
         async def write(value: Any) -> None:
@@ -100,42 +146,11 @@ class Screen:
                 why.set_text("")
             except LlrfError as error:
                 why.set_text(str(error))
+            self.update()
 
         return write
 
-    def control(self, label: str, name: str, action: str = "Do") -> None:
-        """A setting, its readback beside it, and under it the reason for a refusal."""
-        pv = self.pv(name)
-        with box("line").props(f'data-control="{pv.name}"') as line:
-            ui.label(label).props["title"] = f"{pv.name}: {pv.source.description}"
-            why = ui.label().classes("why")
-            write = self.writer(name, why)
-            if pv.source.kind == Kind.ACTION:
-                button(action, lambda: write(True))
-            elif pv.source.kind == Kind.SWITCH:
-                with box("pair"):
-                    button("Off", lambda: write(False))
-                    button("On", lambda: write(True))
-            elif pv.choices:
-                self._menu(pv, write)
-            else:
-                self._entry(pv, write)
-            if pv.source.kind not in (Kind.ACTION, Kind.TEXT):
-                self.readback(name)
-            why.move(line)
-
-    def _menu(self, pv: Pv, write: Callable[[Any], Any]) -> None:
-        # It goes back to its prompt, since the readback beside it shows what is in force.
-        emit = "(event) => { emit(event.target.value); event.target.selectedIndex = 0; }"
-        with ui.element("select").on("change", lambda event: write(event.args), js_handler=emit):
-            for choice in ("Choose…", *pv.choices):
-                ui.html(choice, sanitize=False, tag="option")
-
-    def _entry(self, pv: Pv, write: Callable[[Any], Any]) -> None:
-        def entered(event: Any) -> Any:
-            text = str(event.args)
-            return write(text if pv.kind == "text" else loader.parse_value(text))
-
-        emit = "(event) => { if (event.key == 'Enter') emit(event.target.value); }"
-        entry = ui.element("input").on("keydown", entered, js_handler=emit)
-        entry.props.update({"placeholder": "type, Enter", "aria-label": pv.name})
+    def update(self) -> None:
+        if not self.mirror.is_stale:
+            for each in self.updates:
+                each()
