@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nicegui import ui
 
+from llrf_emulator.wire.plan import Clock
 from llrf_ioc.web.alarms import BYPASSES
 from llrf_ioc.web.controls import menu
 from llrf_ioc.web.room import Room
@@ -101,8 +102,9 @@ def _state(screen: Screen) -> None:
         notice("bypasses", "minor", bypasses)
         notice("pace", "major", pace)
         box("spacer")
-        for name in ("SIM:TIME", "RT:RATIO"):
-            screen.figure(name)
+        screen.figure("SIM:TIME")
+        if screen.room.plan.clock == Clock.REALTIME:
+            screen.figure("RT:RATIO")
 
 
 def _alarm_count(screen: Screen) -> None:

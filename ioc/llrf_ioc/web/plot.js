@@ -93,7 +93,7 @@ export default {
       if (low == null) return [0, 1];
       // A floor under the whole record keeps the noise of a dead signal from looking like a signal.
       if (this.options.leastTop && !this.span) return [0, Math.max(1.1 * high, this.options.leastTop)];
-      const margin = 0.08 * (high - low) || 1e-3 * Math.abs(high) || 1;
+      const margin = Math.max(0.08 * (high - low), 2e-5 * Math.abs(high)) || 1;
       return [low - margin, high + margin];
     },
     zoomY(span) {

@@ -204,7 +204,8 @@ class Scope:
             for each in own
             if (name, each.label) in references
         ]
-        if "beam_gate" in record.signals:
+        # A continuous beam would only shade the whole plot.
+        if not np.all(record.signals.get("beam_gate", True)):
             legend = "gate" if name == "Field" else "unlisted"
             drawn.append((BEAM_TRACE | {"class": legend}, record.signals["beam_gate"]))
         plot.zoom(self._span_s and (1e3 * self._span_s[0], 1e3 * self._span_s[1]))

@@ -21,7 +21,7 @@ _MOST_ROWS = 64
 
 
 def build(screen: Screen) -> None:
-    with columns("510px 1fr"):
+    with columns("490px 1fr"):
         with box("stack"), panel("Cavities", "grow"):
             _table(screen)
         with box("stack"):
@@ -42,7 +42,7 @@ def _table(screen: Screen) -> None:
 
     def cells(row: int) -> str:
         shown = map(screen.shown, rows[row])
-        return "".join(f'<td class="{ALARM_CLASSES[alarm]}">{value}</td>' for value, alarm in shown)
+        return "".join(f'<span role="cell" class="{ALARM_CLASSES[alarm]}">{value}</span>' for value, alarm in shown)
 
     with box("sheet dense", "table"):
         header_row(["Cavity", *(with_unit(labels.label(pv), pv.source.unit) for pv in heads)])
