@@ -42,7 +42,10 @@ def _table(screen: Screen) -> None:
 
     def cells(row: int) -> str:
         shown = map(screen.shown, rows[row])
-        return "".join(f'<span role="cell" class="{ALARM_CLASSES[alarm]}">{value}</span>' for value, alarm in shown)
+        return "".join(
+            f'<span role="cell" class="{ALARM_CLASSES[alarm]}">{value}</span>'
+            for value, alarm in shown
+        )
 
     with box("sheet dense", "table"):
         header_row(["Cavity", *(with_unit(labels.label(pv), pv.source.unit) for pv in heads)])
