@@ -37,6 +37,7 @@ docs: .venv/.dev
 examples: .venv/.dev
 	$(BIN)/python docs/snippets.py
 	$(BIN)/python docs/diagrams.py
+	$(BIN)/python docs/screenshots.py
 
 reference: .venv/.base
 	$(BIN)/python docs/generate.py
