@@ -6,9 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from llrf_emulator.config import data_sheet, derived
+from llrf_emulator.config import data_sheet, derived, review
 from llrf_emulator.config.consistency import cautions
 from llrf_emulator.config.declaration import SETTINGS, find
+from llrf_emulator.config.plausibility import implausible_size
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Draft, Given, Layers, StationConfig
 from llrf_emulator.config.tables import table_from_setting
@@ -19,6 +20,7 @@ from llrf_emulator.errors import InputError, shown, suggestion
 
 _PRESETS = Path(__file__).with_name("presets")
 _LARGEST_FILE_BYTES = 16 << 20
+_LATEST_FORMAT = 2
 _SECTIONS = {key.partition(".")[0] for key in SETTINGS if "." in key}
 
 Overrides = Mapping[str, Any] | None
@@ -29,29 +31,33 @@ def preset_names() -> list[str]:
 
 
 def load_preset(name: str, overrides: Overrides = None, ideal: bool = False) -> StationConfig:
-    return _finish(_file_layers(_preset_path(name)), overrides, ideal)
+    """It is not reviewed, since programs make many of these and often bring their own drive."""
+    return _finish(*_file_layers(_preset_path(name)), overrides, ideal, is_reviewed=False)
 
 
 def load_file(
     path: str | PathLike[str], overrides: Overrides = None, ideal: bool = False
 ) -> StationConfig:
-    return _finish(_file_layers(Path(path)), overrides, ideal)
+    return _finish(*_file_layers(Path(path)), overrides, ideal)
 
 
 def load(
     source: str, overrides: Overrides = None, ideal: bool = False, folder: Path = Path()
 ) -> StationConfig:
     """A preset or a file, as the command line names it. Overrides name tables from `folder`."""
-    return _finish(_source_layers(source), overrides, ideal, folder)
+    return _finish(*_source_layers(source), overrides, ideal, folder)
 
 
 def load_adapted(
     source: str, settings: Mapping[str, Any], folder: Path, overrides: Overrides
 ) -> StationConfig:
-    """A station with the settings of a file in `folder` over it, and overrides over those."""
-    layers = _source_layers(beside(folder, source))
+    """A station with the settings of a file in `folder` over it, and overrides over those.
+
+    It is not reviewed, since a drill starts from a station that is wrong on purpose.
+    """
+    layers, version = _source_layers(beside(folder, source))
     _add_layer(layers, settings, folder)
-    return _finish(layers, overrides, ideal=False)
+    return _finish(layers, version, overrides, ideal=False, is_reviewed=False)
 
 
 def beside(folder: Path, source: str) -> str:
@@ -97,22 +103,24 @@ def _preset_path(name: object) -> Path:
     return _PRESETS / f"{word}.toml"
 
 
-def _source_layers(source: str) -> Layers:
+def _source_layers(source: str) -> tuple[Layers, int]:
     path = Path(source)
     is_preset = source.strip().lower() in preset_names()
     is_file = not is_preset and (path.suffix or len(path.parts) > 1 or path.exists())
     return _file_layers(path if is_file else _preset_path(source))
 
 
-def _file_layers(path: Path) -> Layers:
-    document = read_toml(path)
-    check_format(document, path)
+def _file_layers(path: Path) -> tuple[Layers, int]:
+    """What the file and its preset give, and the file's format."""
+    document, layers = read_toml(path), Layers()
+    version = check_format(document, path, _LATEST_FORMAT)
     try:
-        layers = _file_layers(_preset_path(document.pop("preset"))) if "preset" in document else {}
+        if "preset" in document:
+            layers, _ = _file_layers(_preset_path(document.pop("preset")))
         _add_layer(layers, {"name": path.stem} | document, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return layers
+    return layers, version
 
 
 def _add_layer(layers: Layers, document: Mapping[str, Any], folder: Path) -> None:
@@ -156,14 +164,28 @@ def _dotted(document: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]
 
 
 def _finish(
-    layers: Layers, overrides: Overrides, ideal: bool, folder: Path = Path()
+    layers: Layers,
+    version: int,
+    overrides: Overrides,
+    ideal: bool,
+    folder: Path = Path(),
+    is_reviewed: bool = True,
 ) -> StationConfig:
     if ideal:
         layers = _idealised(layers)
     _add_layer(layers, overrides or {}, folder)
-    config = StationConfig(data_sheet.with_lorentz_modes(layers))
-    for caution in cautions(config, [config.of_cavity(n) for n in range(config.count)]):
-        warnings.warn(caution, stacklevel=4)
+    # The presets as shipped are known to work, and start sooner for it.
+    is_reviewed &= not all(given.is_preset for each in layers.values() for given in each)
+    layers = data_sheet.with_lorentz_modes(layers)
+    # First, since such a slip often leads to an error that does not name it.
+    if is_reviewed and (slip := implausible_size(layers)):
+        warnings.warn(slip, stacklevel=4)
+    config = review.completed(layers) if version >= 2 else StationConfig(layers)
+    notes = cautions(config, [config.of_cavity(n) for n in range(config.count)])
+    if is_reviewed:
+        notes += review.findings(config, layers, is_completed=version >= 2)
+    for note in notes:
+        warnings.warn(note, stacklevel=4)
     return config
 
 

@@ -182,7 +182,11 @@ class StationConfig(Draft):
             )
         else:
             value = given.stored_value(0, self)
-        return StationConfig({}, self._stored | {key: value})
+        return self.with_stored({key: value})
+
+    def with_stored(self, values: Mapping[str, Any]) -> "StationConfig":
+        """With these stored values replaced, live or not, and nothing derived again."""
+        return StationConfig({}, self._stored | dict(values))
 
     def differences(self, other: "StationConfig") -> list[str]:
         """The keys that have another value there."""
@@ -196,7 +200,7 @@ class StationConfig(Draft):
         return StationConfig, ({}, self._stored)
 
     def started_cold(self) -> "StationConfig":
-        return StationConfig({}, self._stored | {"start": "cold", "fault.schedule": ()})
+        return self.with_stored({"start": "cold", "fault.schedule": ()})
 
 
 def is_same(first: Any, second: Any) -> bool:

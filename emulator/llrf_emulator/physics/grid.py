@@ -6,6 +6,8 @@ GRID_POINTS_PER_TICK = 32
 # A controller that holds a steady setpoint is checked for wind-up at every so many grid points.
 STEADY_POINTS = 4
 LONGEST_SEGMENT_SAMPLES = 256
+# Straight lines between grid points follow a pulse's fill only if it has at least so many steps.
+FEWEST_FILL_STEPS = 16
 _LONGEST_STEP_S = 2e-6
 
 

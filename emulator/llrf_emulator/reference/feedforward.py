@@ -2,8 +2,8 @@
 
     Fg = (dA/dt + (γ − iΔω) A − (α/2) Ib) / √(2γ_ext), times √N for N cavities
 
-Both are found at the ends of a segment, and are straight lines in between. With a user's table they
-are found at every sample.
+Both are found at the ends of a segment, and are straight lines in between. With a user's table,
+and in a pulse's fill of only a few segments, they are found at every sample.
 """
 
 import cmath
@@ -13,6 +13,7 @@ import numpy as np
 
 from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Values
+from llrf_emulator.physics.grid import FEWEST_FILL_STEPS
 from llrf_emulator.reference import beam, curves
 from llrf_emulator.reference.grid import Grid
 from llrf_emulator.reference.learning import Learning
@@ -31,6 +32,8 @@ class Feedforward:
     def __init__(self, values: Values, grid: Grid, timing: Timing) -> None:
         self._sample_s, self._timing = grid.sample_s, timing
         self._fill_s = derived.samples(values, "timing.fill_s") * grid.sample_s
+        fill_steps = derived.samples(values, "timing.fill_s") / grid.step_samples
+        self._is_fill_short = derived.is_pulsed(values) and fill_steps < FEWEST_FILL_STEPS
         self.learning = Learning(timing.pulse_samples, grid.step_samples)
         self.fill_start, self._fill_from, self._is_found_full = 0, 0j, False
         self._inverse_of: Values | None = None
@@ -53,7 +56,7 @@ class Feedforward:
     def prepare(self, values: Values, start: int, end: int) -> None:
         """Find `setpoints`, their `amplitudes`, and `drives`, for each sample of a segment."""
         samples = np.arange(start, end)
-        if has_tables(values):
+        if has_tables(values) or (self._is_fill_short and self.is_filling(start)):
             knots = samples
             points = [self._at(values, k, self.is_filling(k)) for k in range(start, end)]
         else:

@@ -2,8 +2,8 @@
 
 Fg = (dA/dt + (γ − iΔω) A − (α/2) Ib) / √(2γ_ext), times √N for N cavities
 
-Both are found at the ends of a segment, and are straight lines in between. With a user's table they
-are found at every sample.
+Both are found at the ends of a segment, and are straight lines in between. With a user's table,
+and in a pulse's fill of only a few segments, they are tabulated for every sample.
 """
 
 import cmath
@@ -22,7 +22,7 @@ from llrf_emulator.kernel.jit.structs import Pointer, Struct, tiles
 from llrf_emulator.kernel.jit.vector_types import Complex128x8
 from llrf_emulator.kernel.plant import beam as beams
 from llrf_emulator.kernel.plant.beam import Beam
-from llrf_emulator.physics.grid import LONGEST_SEGMENT_SAMPLES
+from llrf_emulator.physics.grid import FEWEST_FILL_STEPS, LONGEST_SEGMENT_SAMPLES
 
 # A fill of more time constants than this is a smooth ramp, and a shorter one is at constant power.
 _LONGEST_CONSTANT_POWER_FILL = 2.0
@@ -31,7 +31,6 @@ _LONGEST_CONSTANT_POWER_FILL = 2.0
 class Feedforward(Struct):
     setpoint_table: Curve
     drive_table: Curve
-    has_tables: bool
     inverse_amplifier: Curve  # the drive for each amplitude of the forward wave
     learning: Learning
     target: complex
@@ -46,11 +45,12 @@ class Feedforward(Struct):
     fill_from: complex
     is_found_full: bool
     # For the segment:
+    has_tables: bool  # `setpoints` and `drives` hold its samples
     setpoint: complex
     setpoint_rise: complex
     drive: complex
     drive_rise: complex
-    setpoints: Pointer[Complex128x8]  # with tables alone
+    setpoints: Pointer[Complex128x8]
     drives: Pointer[Complex128x8]
 
 
@@ -63,7 +63,6 @@ def set_up(feedforward: Feedforward, config: StationConfig) -> None:
 def load_tables(feedforward: Feedforward, config: Values) -> None:
     curves.set_up(feedforward.setpoint_table, config["controller.setpoint_table"])
     curves.set_up(feedforward.drive_table, config["controller.feedforward_table"])
-    feedforward.has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
     feedforward.inverse_amplifier.rows = 0
     if derived.inverts_amplifier(config):
         curves.load(feedforward.inverse_amplifier, *derived.inverse_amplifier(config))
@@ -88,7 +87,7 @@ def is_moving(
 ) -> bool:
     is_ramping = sample - timing.beam_start < beam.ramp_samples
     return (
-        feedforward.has_tables
+        feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0
         or is_ramping
         or feedforward.learning.is_in_use
         or is_filling_at(feedforward, grid, sample)
@@ -105,6 +104,10 @@ def is_filling_at(feedforward: Feedforward, grid: Grid, sample: int) -> bool:
 def prepare(
     feedforward: Feedforward, beam: Beam, timing: Timing, grid: Grid, start: int, samples: int
 ) -> None:
+    is_fill_short = timing.is_pulsed and timing.fill_samples < FEWEST_FILL_STEPS * grid.step_samples
+    feedforward.has_tables = feedforward.setpoint_table.rows + feedforward.drive_table.rows > 0 or (
+        is_fill_short and is_filling_at(feedforward, grid, start)
+    )
     if feedforward.has_tables:
         _prepare_each_sample(feedforward, beam, timing, grid, start, samples)
     elif is_moving(feedforward, beam, timing, grid, start):
