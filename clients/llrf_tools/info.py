@@ -89,6 +89,11 @@ def describe(config: StationConfig) -> dict[str, _Rows]:
     return sections
 
 
+def describe_derived(config: StationConfig) -> list[tuple[str, Any, str]]:
+    """The key, the value and the reason of each setting that was chosen on loading."""
+    return [(key, config.get(key), reason) for key, reason in sorted(config.reasons().items())]
+
+
 def describe_tables(config: StationConfig) -> dict[str, _Rows]:
     """For each table that the station has, how it was read and whether it has an effect."""
     unused = unused_tables(config, [config.of_cavity(n) for n in range(config.count)])

@@ -17,6 +17,7 @@ from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.scope import averaged
 from llrf_emulator.physics.diagnostics import rms_errors
 from llrf_emulator.recording.layout import UNITS
+from llrf_tools.verdict import Verdict
 
 FORMAT = 1
 _CAVITY_SAMPLES_A_PIECE = 1 << 18
@@ -84,8 +85,9 @@ def simulate(
     decimation: int,
     output: Path,
     on_progress: Callable[[float], None],
-) -> Columns:
-    """Returns a few thousand points of the first cavity, to plot."""
+) -> tuple[Columns, Verdict]:
+    """Returns a few thousand points of the first cavity to plot, and whether the run locked."""
+    verdict = Verdict(station._config, seconds)
     rate_hz, start = station.sample_rate_hz, station.sample
     stride, kept, rows = math.ceil(seconds * rate_hz / decimation / _PLOTTED_POINTS), [], 0
     opened = (
@@ -102,6 +104,7 @@ def simulate(
             columns["beam_gate"] = averaged(block.beam_gate.astype(np.float32), decimation)
             columns |= {name: averaged(getattr(block, name), decimation).T for name in UNITS}
             write(columns)
+            verdict.add(block)
             kept.append(
                 {
                     name: rows_of.reshape(len(rows_of), -1)[-rows % stride :: stride, 0].copy()
@@ -110,7 +113,7 @@ def simulate(
             )
             rows += len(columns["time_s"])
             on_progress((station.sample - start) / rate_hz / seconds)
-    return {name: np.concatenate([piece[name] for piece in kept]) for name in kept[0]}
+    return {name: np.concatenate([piece[name] for piece in kept]) for name in kept[0]}, verdict
 
 
 @contextlib.contextmanager

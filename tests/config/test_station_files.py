@@ -80,7 +80,7 @@ def test_the_order_is_preset_file_ideal_and_overrides(tmp_path):
         ('preset = "xfel"\n[cavty]\ndetuning_hz = 1', "Did you mean cavity.detuning_hz"),
         ('preset = "xfel"\n[beam]\ncurrent_ma = "5"', "beam.current_ma must be a number"),
         ('preset = "xfel"\n[timing]\nrepetition_rate_hz = 1e3', "too short"),
-        ('format = 2\npreset = "xfel"', "format = 2 is unknown"),
+        ('format = 3\npreset = "xfel"', "format = 3 is unknown"),
         ("[cavity", "not valid TOML"),
     ],
 )

@@ -1,5 +1,6 @@
 """`llrf-emu simulate`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,11 @@ from llrf_clients.cli import options
 from llrf_emulator.errors import InputError
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class Model(StrEnum):
+    KERNEL = "kernel"
+    REFERENCE = "reference"
 
 
 def simulate(
@@ -45,9 +51,16 @@ def simulate(
     ideal: options.Ideal = False,
     seed: options.Seed = 0,
     plugin: options.Plugin = "",
+    model: Annotated[
+        Model,
+        typer.Option(
+            case_sensitive=False,
+            help="The compiled kernel, or the far slower reference model in plain Python.",
+        ),
+    ] = Model.KERNEL,
     force: options.Force = False,
 ) -> None:
-    """Simulate a station offline, and save its signals and a plot."""
+    """Simulate a station offline, save its signals and a plot, and say whether it locked."""
     config, plot = options.station(source, settings, ideal), plot or output.with_suffix(".png")
     if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == output:
         raise InputError(
@@ -63,7 +76,7 @@ def simulate(
 
     seconds = simulating.usual_seconds(config) if seconds is None else seconds
     simulating.check_fits(config, seconds, decimate, output)
-    station = Station(config, seed)
+    station = Station(config, seed, model)
     if plugin:
         station.plug_in(plugin)
     with options.progress("Simulating") as on_progress:
@@ -72,7 +85,7 @@ def simulate(
                 max(skip * (part + 1) / 100 - station.sample / station.sample_rate_hz, 0)
             )
             on_progress(skip * part / 100 / (skip + seconds))
-        columns = simulating.simulate(
+        columns, verdict = simulating.simulate(
             station,
             seed,
             seconds,
@@ -85,3 +98,4 @@ def simulate(
         f"Wrote {output} and {plot}"
         + f". It tripped: {station.first_fault}" * bool(station.first_fault)
     )
+    print(verdict)

@@ -26,6 +26,7 @@ _FEWEST_FLAT_TOP_SAMPLES = 100
 _PULSED_FILLS, _CW_FILLS = (4.0, 1.98, 8.0, 1.0, 16.0), (5.0, 15.0, 50.0)
 # A CW fill also lasts so many periods of the slowest mechanical mode, and so many loop delays.
 _CW_FILL_PERIODS, _CW_FILL_LAGS = 5, 100
+_LEAST_SPARE_DRIVE = 0.2
 _GOOD_ERROR = 0.003
 _LEAST_GAIN_MARGIN_DB = 6.0
 _MOST_HALVINGS = 8
@@ -122,12 +123,23 @@ def _fill_times_s(draft: Draft, time_constant_s: float) -> Iterator[float]:
         shortest_s = max(
             _CW_FILLS[0] * time_constant_s,
             _CW_FILL_PERIODS * max(periods_s, default=0),
+            2 * _pull_in_s(draft) if periods_s else 0,
             _CW_FILL_LAGS * derived.loop_lag_s(draft),
         )
         fills_s, longest_s = [shortest_s * count / _CW_FILLS[0] for count in _CW_FILLS], math.inf
     for fill_s in fills_s:
         rounded_s = float(f"{min(fill_s, longest_s, 100):.3g}")
         yield min(max(round(rounded_s * rate_hz), 1) / rate_hz, 100)
+
+
+def _pull_in_s(draft: Draft) -> float:
+    """How long a self-excited loop may take to turn the field to its phase, on its spare power."""
+    point = derived.operating_point(draft)
+    in_phase = 1 - point.normalised_beam.real
+    gamma_per_s, available_w = point.cavity.gamma_per_s, obstacles.available_w(draft) / draft.count
+    drive = point.cavity.coupling_sqrt_per_s * math.sqrt(available_w) / point.field_sqrt_j
+    spare = math.sqrt(max((drive / gamma_per_s) ** 2 - in_phase**2, _LEAST_SPARE_DRIVE**2))
+    return math.pi / (gamma_per_s * spare)
 
 
 def _matched_fill(draft: Draft) -> list[float]:
@@ -147,7 +159,8 @@ def _with_detuning(layers: Layers) -> Layers:
         for cavity in cavities
     ]
     bending = {
-        kind: rehearsal.bending_hz(one) for kind, one in dict(zip(kinds, cavities, strict=True)).items()
+        kind: rehearsal.bending_hz(one)
+        for kind, one in dict(zip(kinds, cavities, strict=True)).items()
     }
     bent_hz = [bending[kind] for kind in kinds]
     beam_hz = [derived.optimal_detuning_hz(cavity) for cavity in cavities]

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from llrf_emulator.config import derived, rehearsal, stability
+from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.steady_state import SteadyState, runs_free, steady_state
 from llrf_emulator.errors import InputError
@@ -20,6 +21,7 @@ _QUICK_DELAY_SAMPLES, _LONGEST_DELAY_SAMPLES = 48, 500
 _PEAK_OVER_RMS = 3
 # A self-excited loop with little power to spare takes several fill times to pull its phase in.
 _PATIENCE = 4
+_CALIBRATE = "Correct controller.output_gain_db and controller.output_phase_deg"
 
 
 def obstacles(config: StationConfig) -> list[str]:
@@ -80,7 +82,7 @@ def _limits_in_the_way(config: StationConfig, steady: SteadyState) -> Iterator[s
         )
 
 
-def _available_w(config: StationConfig) -> float:
+def available_w(config: Values) -> float:
     """The most that the built-in controller can get from the amplifier."""
     gain = derived.phasor(config["amplifier.gain_db"] + config["controller.output_gain_db"], 0).real
     drives = np.linspace(0, gain * config["controller.drive_limit_sqrt_w"], 200)
@@ -89,14 +91,14 @@ def _available_w(config: StationConfig) -> float:
 
 def _lack_of_power(config: StationConfig, steady: SteadyState) -> str:
     needed_w, saturation_w = abs(steady.wave_sqrt_w) ** 2, derived.saturation_sqrt_w(config) ** 2
-    available_w = min(_available_w(config), saturation_w)
-    if needed_w <= available_w:
+    most_w = min(available_w(config), saturation_w)
+    if needed_w <= most_w:
         return ""
     if needed_w > saturation_w:
         lack = f"the amplifier saturates at {power_text(saturation_w)}"
         remedy = "Raise amplifier.saturation_kw"
     else:
-        lack = f"the amplifier gives {power_text(available_w)} at the controller's drive limit"
+        lack = f"the amplifier gives {power_text(most_w)} at the controller's drive limit"
         remedy = "Raise controller.drive_limit_sqrt_w or amplifier.saturation_kw"
     if config["amplifier.kind"] == "table":
         remedy = "Use a larger amplifier"
@@ -105,7 +107,7 @@ def _lack_of_power(config: StationConfig, steady: SteadyState) -> str:
     point = derived.operating_point(config)
     cavity = replace(point.cavity, detuning_rad_per_s=point.optimal_detuning_rad_per_s)
     tuned_w = config.count * abs(replace(point, cavity=cavity).forward_sqrt_w) ** 2
-    if tuned_w < available_w:
+    if tuned_w < most_w:
         mean_rad_per_s = np.mean([one.cavity.detuning_rad_per_s for one in steady.cavities])
         off_hz = (mean_rad_per_s - point.optimal_detuning_rad_per_s) / math.tau
         if abs(off_hz) > 0.1 * cavity.gamma_per_s / math.tau:
@@ -113,9 +115,11 @@ def _lack_of_power(config: StationConfig, steady: SteadyState) -> str:
                 f" The cavity is {off_hz:+,.0f} Hz from its best detuning, where it would need "
                 f"{power_text(tuned_w)}."
             )
-    elif 0 < (least_w := config.count * point.least_forward_power_w) < available_w:
+    elif 0 < (least_w := config.count * point.least_forward_power_w) < most_w:
         q_ext = math.pi * cavity.frequency_hz / point.optimal_gamma_ext_per_s
-        text += f" At its best detuning and Q_ext = {q_ext:.3g} it would need {power_text(least_w)}."
+        text += (
+            f" At its best detuning and Q_ext = {q_ext:.3g} it would need {power_text(least_w)}."
+        )
     return text
 
 
@@ -139,11 +143,11 @@ def _lack_of_headroom(config: StationConfig, steady: SteadyState) -> str:
         )
         for swing in (-math.tau * peak_hz, math.tau * peak_hz)
     )
-    if needed_w <= (available_w := _available_w(config)):
+    if needed_w <= (most_w := available_w(config)):
         return ""
     return (
         f"Microphonics of {peak_hz:.3g} Hz peak need {power_text(needed_w)} of forward power, but "
-        f"the amplifier gives {power_text(available_w)}, so the loop will lose the setpoint at "
+        f"the amplifier gives {power_text(most_w)}, so the loop will lose the setpoint at "
         "times. Raise amplifier.saturation_kw, or lower Q_ext or the setpoint."
     )
 
@@ -169,12 +173,18 @@ def _failed_fill(config: StationConfig) -> str:
         f"{100 * (abs(field) - 1):+.1f} % and {math.degrees(cmath.phase(field)):+.1f}° from the "
         "setpoint"
     )
-    limit = f"the amplifier at its limit of {power_text(_available_w(config))}"
-    if not outcome.stays_limited:
+    limit = f"the amplifier at its limit of {power_text(available_w(config))}"
+    if is_pulsed and outcome.is_limited and not outcome.stays_limited:
         return (
-            f"The field will be {miss}, since the feed-forward is off by that much and the "
-            "feedback does not make up for it in time. Turn on controller.invert_amplifier, "
-            "lengthen timing.fill_s, or raise the gains."
+            f"The fill is too short, even with {limit}, and leaves the field {miss}. Lengthen "
+            "timing.fill_s, or raise amplifier.saturation_kw."
+        )
+    if not outcome.stays_limited:
+        ignores_curve = config["amplifier.kind"] != "linear" and not derived.inverts_amplifier(config)
+        remedy = "Turn on controller.invert_amplifier" if ignores_curve else _CALIBRATE
+        return (
+            f"The field will be {miss}, since the feed-forward is off and the feedback does not "
+            f"make up for it in time. {remedy}, lengthen timing.fill_s, or raise the gains."
         )
     if is_pulsed:
         return (
@@ -183,6 +193,10 @@ def _failed_fill(config: StationConfig) -> str:
             "cavity.detuning_hz or the piezo's pulse."
         )
     remedy = "Raise amplifier.saturation_kw, or lower the setpoint or the beam current."
+    if abs(abs(field) - 1) < TOLERANCE:
+        return (
+            f"The field reaches its amplitude, but its phase does not lock, with {limit}. {remedy}"
+        )
     if config["controller.mode"] == "PI" and config["cavity.mechanical_modes"]:
         remedy = (
             f"The Lorentz force moves the resonance by {abs(rehearsal.bending_hz(config)):,.0f} "

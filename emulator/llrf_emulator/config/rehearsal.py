@@ -221,8 +221,8 @@ class _Station:
             loop_gain = kp + ki_per_s * step_s
             is_implicit = delay_s < 2 * step_s
             if is_implicit:
-                asked = forward + integral + loop_gain * shortfall
-                asked /= 1 + loop_gain * per_wave * gain
+                undamped = forward + integral + loop_gain * shortfall
+                asked = self._solved(undamped, 1 + loop_gain * per_wave * gain, self_excites)
             else:
                 asked = forward + answers[max(bisect.bisect(times_s, end_s - delay_s) - 1, 0)]
             asked = complex(asked.real) if runs_free else asked
@@ -275,6 +275,18 @@ class _Station:
         if self._inverse and forward:
             return complex(np.interp(abs(forward), *self._inverse)) * forward / abs(forward)
         return forward
+
+    def _solved(self, undamped: complex, damping: complex, amplitude_first: bool) -> complex:
+        """The drive that a loop asks for, when it sees that drive's effect within the step."""
+        asked = undamped / damping
+        if amplitude_first and abs(asked) > self._limit_sqrt_w:
+            # The amplitude loop answers the quadrature drive that is given, not that asked for.
+            across = 0.0
+            for _ in range(3):
+                along = (undamped.real + damping.imag * across) / damping.real
+                across = self._limited(complex(along, asked.imag), True).imag
+            return complex(along, asked.imag)
+        return asked
 
     def _limited(self, asked: complex, amplitude_first: bool) -> complex:
         limit = self._limit_sqrt_w
