@@ -22,7 +22,9 @@ def draw_sheet(rng):
     if is_copper:
         q_0, beta = between(0.6, 1.5) * 3e4 * math.sqrt(5e8 / frequency_hz), between(1, 4)
         q_loaded = q_0 / (1 + beta)
-        gradient = between(2, 20) * math.sqrt(frequency_hz / 1e9) if is_pulsed else between(0.7, 2.5)
+        gradient = (
+            between(2, 20) * math.sqrt(frequency_hz / 1e9) if is_pulsed else between(0.7, 2.5)
+        )
         sheet |= {"cavity.q_0": q_0, "cavity.beta": beta}
     else:
         q_0, q_loaded = between(2e9, 3e10), between(3e5, 5e6) if is_pulsed else between(2e5, 6e7)

@@ -180,7 +180,9 @@ def _failed_fill(config: StationConfig) -> str:
             "timing.fill_s, or raise amplifier.saturation_kw."
         )
     if not outcome.stays_limited:
-        ignores_curve = config["amplifier.kind"] != "linear" and not derived.inverts_amplifier(config)
+        ignores_curve = config["amplifier.kind"] != "linear" and not derived.inverts_amplifier(
+            config
+        )
         remedy = "Turn on controller.invert_amplifier" if ignores_curve else _CALIBRATE
         return (
             f"The field will be {miss}, since the feed-forward is off and the feedback does not "

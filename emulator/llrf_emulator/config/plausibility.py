@@ -36,7 +36,10 @@ def implausible_size(layers: Layers) -> str:
                 f'Write "{odd[0]:g} {meant}".'
             )
     frequency_hz = draft["cavity.frequency_hz"]
-    for key, q_key in (("cavity.gamma_ext_hz", "cavity.q_ext"), ("cavity.gamma_0_hz", "cavity.q_0")):
+    for key, q_key in (
+        ("cavity.gamma_ext_hz", "cavity.q_ext"),
+        ("cavity.gamma_0_hz", "cavity.q_0"),
+    ):
         if key not in layers or frequency_hz < _UNLOADED_ABOVE_HZ or not draft[key]:
             continue
         typed, q = layers[key][-1].setting.key, frequency_hz / (2 * draft[key])

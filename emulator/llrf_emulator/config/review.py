@@ -19,7 +19,8 @@ def completed(layers: Layers) -> StationConfig:
     """A station of format 2. A preset's tuning stays, unless the changes to it have outgrown it."""
     config = StationConfig(_analysed(with_choices, layers) or layers)
     own = _without_tuning(layers, of_presets_only=True)
-    if own.keys() != layers.keys() and _analysed(obstacles, config):
+    found = _analysed(obstacles, config) if own.keys() != layers.keys() else None
+    if found:
         return _analysed(_working, own) or config
     return config
 
