@@ -52,6 +52,7 @@ nav:
       - how-to/simulate-and-design.md
       - how-to/design-a-controller.md
       - how-to/connect-firmware.md
+      - how-to/use-the-bridge.md
       - how-to/check-a-controller.md
       - how-to/test-in-ci.md
       - how-to/record-and-replay.md

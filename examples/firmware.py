@@ -15,6 +15,7 @@ HDL, C = ROOT / "clients/hdl", ROOT / "clients/c"
 DEBIAN_PACKAGES = {
     "iverilog": "iverilog",
     "verilator": "verilator",
+    "ghdl": "ghdl",
     "g++": "g++",
     "cc": "gcc",
     "make": "make",
@@ -36,49 +37,74 @@ def true_errors(service):
     )
 
 
-def under_icarus(build, phase_deg=0, overrides=None):
-    runner, folder, top = get_runner("icarus"), build / "icarus", "llrf_controller"
+def under_cocotb(build, simulator, source, bench, case, flags=()):
+    runner, folder, log = get_runner(simulator), build / simulator, build / f"{simulator}.log"
+    top = source.stem
     runner.build(
-        sources=[HDL / f"{top}.v"],
-        hdl_toplevel=top,
-        build_dir=folder,
-        log_file=build / "icarus.log",
+        sources=[source], hdl_toplevel=top, build_dir=folder, build_args=flags, log_file=log
     )
     (folder / "errors.json").unlink(missing_ok=True)
     # The simulator gets this path. Under pytest the runner exits on a failure, which is ours to
     # judge.
     sys.path.insert(0, str(HDL))
-    case = {"LLRF_CASE": json.dumps({"phase_deg": phase_deg, "overrides": overrides})}
     try:
-        runner.test("cocotb_bench", top, extra_env=case, log_file=build / "icarus.log")
+        environment = {"LLRF_CASE": json.dumps(case)}
+        runner.test(bench, top, extra_env=environment, test_args=flags, log_file=log)
     except SystemExit:
         pass
     finally:
         sys.path.remove(str(HDL))
     if not (folder / "errors.json").exists():
-        raise RuntimeError((build / "icarus.log").read_text())
+        raise RuntimeError(log.read_text())
     return tuple(json.loads((folder / "errors.json").read_text()))
 
 
-def under_verilator(build, phase_deg=0, overrides=None):
-    program = build / "verilator/Vllrf_controller"
+def under_icarus(build, phase_deg=0, overrides=None):
+    case = {"phase_deg": phase_deg, "overrides": overrides}
+    return under_cocotb(build, "icarus", HDL / "llrf_controller.v", "cocotb_bench", case)
+
+
+def under_ghdl(build, phase_deg=0, overrides=None):
+    case, source = {"phase_deg": phase_deg, "overrides": overrides}, HDL / "llrf_stream_pi.vhd"
+    return under_cocotb(build, "ghdl", source, "stream_bench", case, ["--std=08"])
+
+
+def verilate(folder, top, *others, flags=()):
+    folder.mkdir(exist_ok=True)
     # Copied, since Verilator's makefile cannot take a path with a space in it.
-    sources = [
-        HDL / "llrf_controller.v",
-        HDL / "verilator_main.cpp",
-        HDL / "llrf_verilator.h",
-        C / "llrf.h",
-    ]
-    program.parent.mkdir(exist_ok=True)
-    for source in sources:
-        shutil.copy2(source, program.parent)
-    names = [source.name for source in sources[:2]]
-    call(
-        "verilator", "--cc", "--exe", "--build", "-j", 2, "--Mdir", ".", *names, cwd=program.parent
-    )
+    for source in (*(HDL / name for name in (top, *others)), *HDL.glob("*.h"), C / "llrf.h"):
+        shutil.copy2(source, folder)
+    module = Path(top).stem
+    options = ["--cc", "--exe", "--build", "-j", 2, "--Mdir", ".", "--top-module", module, *flags]
+    call("verilator", *options, top, *others, cwd=folder)
+    return folder / f"V{module}"
+
+
+def build_harness(build):
+    return verilate(build / "verilator", "llrf_controller.v", "verilator_main.cpp")
+
+
+def build_bridge(build):
+    (folder := build / "bridge").mkdir(exist_ok=True)
+    header = call(sys.executable, "-m", "llrf_clients.cli", "header", HDL / "station.toml")
+    (folder / "llrf_pins.vh").write_text(header)
+    others = "llrf_bridge.v", "llrf_controller.v", "bridge_main.cpp"
+    # A simulated clock is slow, so far fewer of them make a time-out.
+    return verilate(folder, "llrf_bridge_top.v", *others, flags=["-GRETRY_CLOCKS=6000"])
+
+
+def under_verilator(build, phase_deg=0, overrides=None):
+    program = build_harness(build)
     settings = {"controller.phase_deg": phase_deg} | (overrides or {})
     with RunningService(HDL / "station.toml", overrides=settings, clock="lockstep") as service:
         call(program, 1e-3, phase_deg, env=service.environment)
+        return true_errors(service)
+
+
+def behind_the_bridge(build):
+    program = build_bridge(build)
+    with RunningService(HDL / "station.toml", clock="lockstep") as service:
+        call(program, service.facts["udp_port"], 20_000)
         return true_errors(service)
 
 
@@ -123,6 +149,8 @@ def main():
     examples = {
         "Verilog under Icarus and cocotb": under_icarus,
         "Verilog under Verilator": under_verilator,
+        "Verilog behind the UDP bridge": behind_the_bridge,
+        "VHDL under GHDL and cocotb": under_ghdl,
         "C over shared memory": c_over_shared_memory,
         "C as a plugin": c_as_a_plugin,
     }

@@ -1,5 +1,5 @@
 // Runs llrf_controller.v against `llrf-emu serve station.toml --clock lockstep`.
-// Its arguments are the simulated seconds, and the phase setpoint in degrees.
+// Its arguments are the simulated seconds, the phase setpoint in degrees, and the rows of a block.
 #include "llrf_verilator.h"
 
 #include <cmath>
@@ -26,15 +26,13 @@ int main(int count, char **arguments) try {
     rising_edge();
     design.reset = 0;
 
-    LlrfHarness harness;
-    harness.run(seconds, [&](uint32_t flags, const int32_t *adc, int32_t *dac) {
-        design.adc = static_cast<uint16_t>(adc[0]);
-        design.rf_permit = (flags & LLRF_RF_PERMIT) != 0;
-        design.beam_gate = (flags & LLRF_BEAM_GATE) != 0;
-        dac[0] = design.dac_0;
-        dac[1] = design.dac_1;
-        rising_edge();
-    });
+    LlrfHarness harness(nullptr, count > 3 ? atoi(arguments[3]) : 0);
+    harness.connect("adc", design.adc);
+    harness.connect("dac_0", design.dac_0);
+    harness.connect("dac_1", design.dac_1);
+    harness.connect("rf_permit", design.rf_permit);
+    harness.connect("beam_gate", design.beam_gate);
+    harness.run_connected(seconds, rising_edge);
     harness.detach();
     design.final();
     return 0;

@@ -102,3 +102,8 @@ def test_only_code_can_load_a_plugin(tmp_path):
     (tmp_path / "empty.py").touch()
     with pytest.raises(InputError, match="has no function 'control'"):
         Station.from_preset("cesr").plug_in(tmp_path / "empty.py")
+
+
+@needs("ghdl")
+def test_the_vhdl_controller_locks_to_another_phase(build):
+    assert FIRMWARE["is_locked"](FIRMWARE["under_ghdl"](build, -40))

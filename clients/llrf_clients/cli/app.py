@@ -11,6 +11,7 @@ from llrf_clients.cli.displays import displays
 from llrf_clients.cli.drill import drill
 from llrf_clients.cli.files import files
 from llrf_clients.cli.get import get
+from llrf_clients.cli.header import header
 from llrf_clients.cli.health import health
 from llrf_clients.cli.info import info
 from llrf_clients.cli.keys import keys
@@ -50,7 +51,7 @@ def _options(
 for _command in (
     serve, drill, linac, keys,
     get, set_, watch, health, displays,
-    info, files, simulate, design,
+    info, files, header, simulate, design,
     check, replay, sweep,
 ):  # fmt: skip
     # So that a negative number is a value.
