@@ -54,6 +54,7 @@ nav:
       - how-to/connect-firmware.md
       - how-to/use-the-bridge.md
       - how-to/check-a-controller.md
+      - how-to/diagnose-a-controller.md
       - how-to/test-in-ci.md
       - how-to/record-and-replay.md
       - how-to/sweep.md

@@ -41,7 +41,7 @@ enum {
     LLRF_ATTACH = 1, LLRF_ATTACHED, LLRF_DRIVE, LLRF_SAMPLES, LLRF_DETACH, LLRF_DETACHED, LLRF_ERROR,
     LLRF_PINS, LLRF_PIN_LIST
 };
-enum { LLRF_WORDS = 1, LLRF_PIEZO = 2, LLRF_REALTIME = 4, LLRF_TO_TRIGGER = 8 };
+enum { LLRF_WORDS = 1, LLRF_PIEZO = 2, LLRF_REALTIME = 4, LLRF_TO_TRIGGER = 8, LLRF_SUMMARY = 16 };
 /* The flags with which each row of samples starts. */
 enum {
     LLRF_BEAM_GATE = 1, LLRF_BEAM_TRIGGER = 2, LLRF_RF_GATE = 4, LLRF_PULSE_START = 8,
@@ -82,6 +82,7 @@ typedef struct {
     const llrf_header *samples; /* the last block */
     llrf_header *drive;         /* its answer, with the header filled in. Set until_sample to hold. */
     char error[256];
+    char summary[256]; /* after llrf_detach: the first trip and the final errors, as UTF-8 text */
 
     int socket;
     uint32_t count, drive_row_bytes;
@@ -116,6 +117,8 @@ static inline int llrf_hear_(llrf_loop *loop, llrf_header *header, int *memory) 
     do length = recvmsg(loop->socket, &message, MSG_CMSG_CLOEXEC); while (length < 0 && errno == EINTR);
     if (length < (ssize_t)sizeof *header) return llrf_fail_(loop, "The service has stopped.", 0);
     if (header->kind == LLRF_ERROR) return llrf_fail_(loop, body, (size_t)length - sizeof *header);
+    if (header->kind == LLRF_DETACHED)
+        snprintf(loop->summary, sizeof loop->summary, "%.*s", (int)(length - (ssize_t)sizeof *header), body);
     if (header->kind == LLRF_ATTACHED && CMSG_FIRSTHDR(&message)) {
         memcpy(&loop->terms, body, sizeof loop->terms);
         memcpy(memory, CMSG_DATA(CMSG_FIRSTHDR(&message)), sizeof *memory);
@@ -205,7 +208,7 @@ static inline int llrf_exchange(llrf_loop *loop) {
 
 /* Hands the drive back to whoever had it, and closes the loop. */
 static inline int llrf_detach(llrf_loop *loop) {
-    llrf_header frame = llrf_header_(LLRF_DETACH, 0);
+    llrf_header frame = llrf_header_(LLRF_DETACH, LLRF_SUMMARY);
     int no_memory, status;
     send(loop->socket, &frame, sizeof frame, MSG_NOSIGNAL);
     status = llrf_hear_(loop, &frame, &no_memory);

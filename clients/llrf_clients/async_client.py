@@ -8,7 +8,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import zmq
 
-from llrf_clients import common, ports
+from llrf_clients import common, diagnosing, ports
+from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.wire import link, stream
 from llrf_emulator.wire.access import client_options
 from llrf_emulator.wire.frames import AttachRequest
@@ -146,6 +147,28 @@ class AsyncClient(_Closing):
             InputError: No trip has been recorded yet.
         """
         return common.PostMortem.of(*await self._link.ask("post_mortem"))
+
+    async def diagnose(self, may_open_loop: bool = True) -> Diagnosis:
+        """Say whether the controller holds the field, and if not, the likely cause and its cure.
+
+        Args:
+            may_open_loop: If a controller in lockstep or a plugin has failed,
+                measure it with its loop held open. The station has no RF meanwhile.
+
+        Returns:
+            The report, which is made to be printed.
+
+        Raises:
+            InputError: The station has not run yet, or a drill is running.
+        """
+        script = diagnosing.requests(may_open_loop, self._link.timeout_s)
+        try:
+            request = next(script)
+            while True:
+                request = script.send(await self._link.ask(**request))
+                await asyncio.sleep(diagnosing.BETWEEN_REQUESTS_S)
+        except StopIteration as end:
+            return end.value
 
     async def samples(self, decimation: int = 1) -> "AsyncSubscription[Samples]":
         """Subscribe to the continuous stream of measured samples.

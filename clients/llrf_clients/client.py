@@ -8,7 +8,8 @@ from typing import Any, Generic, Literal, Self, TypeVar
 
 import zmq
 
-from llrf_clients import common, ports
+from llrf_clients import common, diagnosing, ports
+from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.wire import link, stream
 from llrf_emulator.wire.access import client_options
 from llrf_emulator.wire.frames import AttachRequest
@@ -40,6 +41,7 @@ class Client:
     ) -> None:
         self.address = address or common.default_address()
         self._link = link.Link(self.address, client_options(keys), timeout_s)
+        self._loop: Loop | None = None
 
     def describe(self) -> dict[str, Any]:
         """Describe the station.
@@ -151,6 +153,41 @@ class Client:
         """
         return common.PostMortem.of(*self._link.ask("post_mortem"))
 
+    def diagnose(self, may_open_loop: bool = True) -> Diagnosis:
+        """Say whether the controller holds the field, and if not, the likely cause and its cure.
+
+        Args:
+            may_open_loop: If another program's controller in lockstep or a plugin has failed,
+                measure it with its loop held open. The station has no RF meanwhile.
+
+        Returns:
+            The report, which is made to be printed.
+
+        Raises:
+            InputError: The station has not run yet, or a drill is running.
+        """
+        # This client's own loop cannot answer while it waits here.
+        is_own = self._loop is not None and self._loop._is_open
+        script = diagnosing.requests(may_open_loop and not is_own, self._link.timeout_s)
+        try:
+            request = next(script)
+            while True:
+                request = script.send(self._link.ask(**request))
+                time.sleep(diagnosing.BETWEEN_REQUESTS_S)
+        except StopIteration as end:
+            return end.value
+
+    def hold_loop_open(self) -> bool:
+        """Measure the controller of an open `loop` for the next `diagnose`, with no RF.
+
+        Call it before each block, and answer blocks for as long as it returns true. They hold test
+        signals, and the answers do not reach the amplifier.
+
+        Returns:
+            Whether the measurement needs more blocks.
+        """
+        return bool(self._link.ask("hold_open")[0]["is_open"])
+
     def samples(self, decimation: int = 1) -> "Subscription[Samples]":
         """Subscribe to the continuous stream of measured samples.
 
@@ -222,7 +259,8 @@ class Client:
         asked = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo)
         ping = functools.partial(self._link.ask, "get", key="name")
         opened = ports.open_port(port, self._link, self.describe()["ports"], ping)
-        return Loop(asked, opened.exchange, opened.close)
+        self._loop = Loop(asked, opened.exchange, opened.close)
+        return self._loop
 
     def close(self) -> None:
         """Close the connection. Subscriptions and loops have their own `close`."""

@@ -12,6 +12,7 @@ from llrf_emulator.block import Block
 from llrf_emulator.buffers import Buffers
 from llrf_emulator.config import derived, frontend, loader
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.model import NO_DRIVE, Model, check_samples
 from llrf_emulator.snapshot import Snapshot
@@ -229,6 +230,31 @@ class Station:
             InputError: The plugin cannot be loaded, or another controller is attached.
         """
         self._in_process().plug_in(plugin)
+
+    def diagnose(self) -> Diagnosis:
+        """Say whether the controller holds the field, and if not, the likely cause and its cure.
+
+        It is about the `loop` or the plugin that drove the last samples, or else about the built-in
+        controller. It does not move or change the station.
+
+        Returns:
+            The report, which is made to be printed.
+
+        Raises:
+            InputError: The controller has not run yet, or the station uses the reference model.
+        """
+        return self._in_process().diagnose()
+
+    def hold_loop_open(self) -> bool:
+        """Measure the controller of an open `loop` for the next `diagnose`, with no RF.
+
+        Call it before each block, and answer blocks for as long as it returns true. They hold test
+        signals, and the answers do not reach the amplifier.
+
+        Returns:
+            Whether the measurement needs more blocks.
+        """
+        return self._in_process().hold_open()
 
     def step(
         self, drive: ArrayLike, beam: ArrayLike | None = None, piezo: ArrayLike | None = None

@@ -1,15 +1,13 @@
 """`llrf-emu check`."""
 
-import contextlib
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from llrf_clients.cli import options
-from llrf_emulator.errors import InputError
-from llrf_emulator.wire.plan import DEFAULT_ZMQ_PORT, Clock, Plan
-from llrf_tools.check.process import started
 
 
 def check(
@@ -26,55 +24,46 @@ def check(
         typer.Option(
             "--run",
             metavar="COMMAND",
-            help="Start this controller. LLRF_ZMQ, LLRF_UDP and LLRF_SHM tell it the ports.",
+            help="Start this command as the controller. The variables LLRF_ZMQ, LLRF_UDP and "
+            "LLRF_SHM tell it the ports.",
         ),
     ] = None,
     timeout_s: Annotated[
         float,
         typer.Option(
-            "--timeout", metavar="SECONDS", min=0.1, help="How long the controller may be silent."
+            "--timeout",
+            metavar="SECONDS",
+            min=0.1,
+            help="How long to wait for the controller to attach, or to answer.",
         ),
     ] = 60.0,
-    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
+    junit: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the results as JUnit XML.")
+    ] = None,
     html: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a report with plots.")
+        Path | None, typer.Option(metavar="FILE", help="Write an HTML report with plots.")
     ] = None,
 ) -> None:
-    """Test a controller against the limits of the station file. It exits 1 if a trial fails."""
-    config = options.station(source, settings, ideal)
-    if bool(plugin) + external + bool(command) > 1:
-        raise InputError("--plugin, --external and --run exclude each other. Choose one.")
-    options.check_writable(junit, html)
+    """Test a controller against the station file's limits, and say why it fails.
 
+    The exit status is 1 if a trial fails.
+    """
     from llrf_tools.check import reports
-    from llrf_tools.check.bench import Bench
-    from llrf_tools.check.trials import run_trials
+    from llrf_tools.check.publishing import published
+    from llrf_tools.check.results import Outcome
 
-    plan = Plan(
-        config.to_dict(), seed, Clock.FREE, zmq_port=DEFAULT_ZMQ_PORT * external, plugin=plugin
-    )
-    with contextlib.closing(Bench(plan, timeout_s)) as bench, contextlib.ExitStack() as stack:
-        ports = bench.engine.ports
-        variables = {
-            "LLRF_ZMQ": f"tcp://127.0.0.1:{ports['control']}",
-            "LLRF_UDP": f"127.0.0.1:{ports['udp']}",
-            "LLRF_SHM": ports.get("shared_memory", ""),
-        }
-        if command:
-            process = stack.enter_context(started(command, variables))
-            bench.await_controller(lambda: process.poll() is not None)
-        elif external:
-            print(
-                "Waiting for a controller:",
-                *(f"{name}={value}" for name, value in variables.items()),
-                flush=True,
-            )
-            bench.await_controller(lambda: False)
+    options.check_writable(junit, html)
+    outcome = Outcome(shlex.join(["llrf-emu", *sys.argv[1:]]), seed)
+    with published(outcome, junit, html, inputs=[source, plugin, command or ""]):
+        from llrf_tools.check.session import Subject, run_check
+
+        config = options.station(source, settings, ideal)
+        subject = Subject(plugin, command or "", external, timeout_s, is_echoed=True)
         with options.progress("Checking") as on_progress:
-            results = run_trials(bench, on_progress)
-    options.print_table(config["name"], reports.HEADER, [reports.row(result) for result in results])
-    if junit:
-        reports.write_junit(junit, config["name"], results)
-    if html:
-        reports.write_html(html, config["name"], results)
-    raise typer.Exit(not all(result.has_passed for result in results))
+            run_check(config, subject, outcome, on_progress)
+    if outcome.found:
+        options.print_table(outcome.name, reports.HEADER, list(map(reports.row, outcome.results)))
+    if not outcome.has_passed:
+        why = reports.wrapped(reports.explanation(outcome))
+        print(why, file=sys.stderr if outcome.error else sys.stdout)
+        raise typer.Exit(1)

@@ -14,9 +14,9 @@ from llrf_emulator.errors import InputError, shown
 _PRINTED_ROWS = 60
 
 
-class Work(StrEnum):
-    CHECK = "check"
-    SIMULATE = "simulate"
+class Require(StrEnum):
+    ANY = "any"
+    ALL = "all"
 
 
 def sweep(
@@ -36,11 +36,32 @@ def sweep(
         ),
     ] = 0,
     work: Annotated[
-        Work,
+        str,
         typer.Option(
-            "--run", case_sensitive=False, help="Whether to `check` or only `simulate` each point."
+            "--run",
+            metavar="check|simulate|COMMAND",
+            help="Whether to `check` or only `simulate` each point. Any other text is the command "
+            "of a controller, which is started and checked at each point.",
         ),
-    ] = Work.CHECK,
+    ] = "check",
+    require: Annotated[
+        Require | None,
+        typer.Option(
+            case_sensitive=False, help="Exit with status 1 unless any, or all, of the points pass."
+        ),
+    ] = None,
+    is_fresh: Annotated[
+        bool, typer.Option("--fresh", help="Run every point again, and reuse no earlier result.")
+    ] = False,
+    timeout_s: Annotated[
+        float,
+        typer.Option(
+            "--timeout",
+            metavar="SECONDS",
+            min=0.1,
+            help="How long to wait for a controller to attach, or to answer.",
+        ),
+    ] = 60.0,
     seconds: Annotated[
         float,
         typer.Option(
@@ -83,22 +104,27 @@ def sweep(
     """Check or simulate a station over a range of settings, and write a table and a plot."""
     from llrf_tools import sweep as sweeping
 
-    if plugin and work is Work.SIMULATE:
-        raise InputError("--plugin goes with --run check.")
+    is_command, is_simulated = work.lower() not in ("check", "simulate"), work.lower() == "simulate"
+    task = sweeping.Work(
+        seed, seconds if is_simulated else None, plugin, work if is_command else "", timeout_s
+    )
     axes = [sweeping.Axis.parse(*options.split_assignment(text, "--vary")) for text in vary]
     points, base, overrides = (
         sweeping.points_of(axes, draws, seed),
         options.station(source, settings, ideal),
         options.overrides(settings),
     )
-    shared = (seed, seconds if work is Work.SIMULATE else None, plugin)
 
     def arguments(index: int) -> tuple:
         with warnings.catch_warnings(action="ignore"):
-            return loader.load(source, overrides | points[index], ideal).to_dict(), *shared
+            return loader.load(source, overrides | points[index], ideal).to_dict(), task
 
     output.mkdir(parents=True, exist_ok=True)
-    journal = sweeping.Journal(output / "journal.jsonl", [base.to_dict(), points, shared])
+    if is_fresh:
+        sweeping.put_aside(output)
+    journal = sweeping.open_journal(output, base, points, task)
+    if journal.changed:
+        print(f"Starting again, because of a change in {', '.join(journal.changed)}.", flush=True)
     if journal.results:
         print(f"Resuming, with {len(journal.results)} of {len(points)} points done.", flush=True)
     with (
@@ -107,15 +133,14 @@ def sweep(
     ):
         sweeping.run(journal, len(points), arguments, executor, on_progress)
     rows = [point | journal.results[index] for index, point in enumerate(points)]
-    sweeping.write_table(output / "results.csv", rows)
+    sweeping.write_table(output / sweeping.TABLE, rows)
     keys = [axis.key for axis in axes]
     if not any(isinstance(row.get(metric), float) for row in rows):
         raise InputError(
-            f"No point has a number for --metric {shown(metric)}. See {output / 'results.csv'}."
+            f"No point has a number for --metric {shown(metric)}. See {output / sweeping.TABLE}."
         )
-    columns = (*keys, "passed", metric, "error")[
-        : None if any("error" in row for row in rows) else -1
-    ]
+    remarks = [name for name in ("causes", "error") if any(row.get(name) for row in rows)]
+    columns = (*keys, "passed", metric, *remarks)
     options.print_table(
         base["name"],
         columns,
@@ -124,8 +149,9 @@ def sweep(
 
     from llrf_tools import plots
 
-    plots.sweep(f"{base['name']}: {work}", keys, rows, metric).savefig(output / "results.png")
-    print(
-        f"{sum(row['passed'] for row in rows)} of {len(rows)} points passed. Wrote results.csv "
-        f"and results.png to {output}"
-    )
+    title = f"{base['name']}: {'simulate' if is_simulated else 'check'}"
+    plots.sweep(title, keys, rows, metric).savefig(output / sweeping.PLOT)
+    passed = sum(row["passed"] for row in rows)
+    print(f"{passed} of {len(rows)} points passed. Wrote results.csv and results.png to {output}")
+    if passed < {None: 0, Require.ANY: 1, Require.ALL: len(rows)}[require]:
+        raise typer.Exit(1)

@@ -1,8 +1,9 @@
 """An engine in this process, which runs only as far as the test tells it to."""
 
+import contextlib
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,25 @@ from numpy.typing import NDArray
 
 from llrf_emulator.block import Block
 from llrf_emulator.config import derived
+from llrf_emulator.config.declaration.protection import INTERLOCKS
+from llrf_emulator.diagnosis.open_loop import Measurements
+from llrf_emulator.diagnosis.record import Record
 from llrf_emulator.engine.engine import Engine
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire.plan import Plan
+from llrf_tools.check.results import Trace
 
+REGULATED = 0.02  # a field further than this from its setpoint is not under control
 _MOST_SAMPLES = 1 << 22
+_OPEN_LOOP_STEP_BLOCKS = 256
 
 
-@dataclass(frozen=True)
-class Trace:
-    """Means over the cavities. The field is relative to the setpoint."""
+class NoAnswer(LlrfError):
+    """The controller never came, or stopped answering at the simulated time `time_s`."""
 
-    time_s: NDArray  # from the change
-    field: NDArray
-    vector_sum: NDArray
-    forward: NDArray
-
-    @property
-    def before(self) -> complex:
-        earlier = self.field[self.time_s < 0]
-        return complex(earlier[len(earlier) // 2 :].mean())
+    def __init__(self, message: str, cure: str, time_s: float) -> None:
+        super().__init__(message)
+        self.cure, self.time_s = cure, time_s
 
 
 class Bench:
@@ -41,22 +41,52 @@ class Bench:
         self._needs_controller = bool(plan.plugin)
         self._watcher: Callable[[Block], None] | None = None
         self._cursor = self.engine.stop_at = 0
+        self._stops_at_trip = False
+        self.first_trip: Record | None = None
+        self.steady: Record | None = None  # the end of the trial of the rms errors
         self.engine.on_samples = self._hand_on
         self.engine.start()
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """The environment that tells a controller the ports."""
+        ports = self.engine.ports
+        return {
+            "LLRF_ZMQ": f"tcp://127.0.0.1:{ports['control']}",
+            "LLRF_UDP": f"127.0.0.1:{ports['udp']}",
+            "LLRF_SHM": ports.get("shared_memory", ""),
+        }
 
     def await_controller(self, has_gone: Callable[[], bool]) -> None:
         deadline_s = time.monotonic() + self._timeout_s
         while not self.engine.controllers.name:
             if has_gone() or time.monotonic() > deadline_s:
-                raise LlrfError(
-                    "No controller attached. It must take a loop port, and answer until it is "
-                    "stopped."
-                )
+                cure = "It must take a loop port, and answer until it is stopped."
+                raise NoAnswer("No controller attached.", cure, 0.0)
             self.engine.turn()
         self._needs_controller = True
 
     def run(self, seconds: float, watcher: Callable[[Block], None] | None = None) -> None:
         self._run_to(self.machine.sample + round(seconds * self.rate_hz), watcher)
+
+    def warm_up(self, watcher: Callable[[Block], None] | None = None) -> bool:
+        """Run for `check.warm_up_s`, and return true, unless an interlock trips first."""
+        self._stops_at_trip = True
+        try:
+            self.run(self.config["check.warm_up_s"], watcher)
+        finally:
+            self._stops_at_trip = False
+        return not self.machine.first_fault()
+
+    def open_loop(self) -> Measurements | None:
+        """Experiment on an outside controller. None if there is none, or if it gives up."""
+        port = self.engine.port
+        with contextlib.suppress(NoAnswer):
+            while port.hold_open():
+                self._run_to(
+                    self.machine.sample + _OPEN_LOOP_STEP_BLOCKS * port.block_samples, None
+                )
+        return port.witness.opened
 
     def observe(
         self, seconds: float, changes: Mapping[str, Any] = {}, undone_after_s: float | None = None
@@ -120,15 +150,24 @@ class Bench:
         )
         while (sample := self.machine.sample) < end:
             engine.turn()
+            time_s = self.machine.sample / self.rate_hz
             if self._needs_controller and not engine.controllers.name:
-                raise LlrfError(
-                    f"The controller left after {sample / self.rate_hz:.6f} s. It must answer "
-                    "until it is stopped."
-                )
+                message = f"The controller left after {time_s:.6f} s."
+                raise NoAnswer(message, "It must answer until it is stopped.", time_s)
+            if self.machine.state.interlocks.latched:
+                self._note_trip()
+                if self._stops_at_trip:
+                    return
             if self.machine.sample > sample:
                 moved_s = time.monotonic()
             elif time.monotonic() - moved_s > self._timeout_s:
-                raise LlrfError(f"The controller has not answered for {self._timeout_s:g} s.")
+                message = f"The controller has not answered for {self._timeout_s:g} s."
+                raise NoAnswer(message, "Answer every block, or raise --timeout.", time_s)
+
+    def _note_trip(self) -> None:
+        if not self.first_trip and self.machine.first_fault() != INTERLOCKS["manual"][1]:
+            self.engine.port.witness.keep_up(is_urgent=True)
+            self.first_trip = self.engine.port.witness.trip
 
     def _hand_on(self) -> None:
         port = self.engine.port

@@ -1,94 +1,79 @@
-"""The results as rows of a table, as JUnit XML, and as a page."""
+"""The outcome as rows of a table and as JUnit XML."""
 
-import base64
-import html
-import io
 import math
+import re
+import textwrap
+from importlib.metadata import version
 from pathlib import Path
 from xml.etree import ElementTree
 
-from llrf_tools.check.trials import Result
+from llrf_tools.check.results import Outcome, Result
 
 HEADER = ("Trial", "Found", "Limit", "Unit", "Verdict", "Note")
-_MOST_POINTS = 5000
+_WIDTH = 96
+# Colour codes, and the characters that XML cannot hold.
+_UNPRINTABLE = re.compile("\x1b\\[[0-9;]*[a-zA-Z]|[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def row(result: Result) -> tuple[str, ...]:
     verdict = "skipped" if result.is_skipped else "pass" if result.has_passed else "FAIL"
     value = "—" if math.isnan(result.value) else f"{result.value:.3g}"
-    return (
-        result.name,
-        value,
-        f"{'≥' if result.is_floor else '≤'} {result.limit:g}",
-        result.unit,
-        verdict,
-        result.note,
-    )
+    limit = f"{'≥' if result.is_floor else '≤'} {result.limit:g}"
+    verdict = verdict if result.was_run else "not run"
+    return result.name, value, limit, result.unit, verdict, result.note
 
 
-def write_junit(path: Path, station_name: str, results: list[Result]) -> None:
-    name = "".join(filter(str.isprintable, station_name))
-    counts = {
-        "tests": len(results),
-        "failures": sum(not r.has_passed for r in results),
-        "errors": 0,
+def facts(outcome: Outcome) -> dict[str, str]:
+    """What it takes to repeat the check, and how the controller's process ended."""
+    found = {
+        "release": version("llrf-emulator"),
+        "seed": str(outcome.seed),
+        "command": outcome.command,
+        "controller": outcome.controller_ending,
     }
-    counts["skipped"] = sum(result.is_skipped for result in results)
+    return {name: printable(text) for name, text in found.items() if text}
+
+
+def explanation(outcome: Outcome) -> str:
+    """Why the check failed. Empty if it passed."""
+    return printable(str(outcome.diagnosis or outcome.error))
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub("", text)
+
+
+def wrapped(text: str) -> str:
+    """For a terminal, with each paragraph's further lines indented."""
+    lines = (textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in text.splitlines())
+    return "\n".join(lines)
+
+
+def write_junit(path: Path, outcome: Outcome) -> None:
+    name, why = "".join(filter(str.isprintable, outcome.name)), explanation(outcome)
     root = ElementTree.Element("testsuites")
-    suite = ElementTree.SubElement(
-        root, "testsuite", {key: str(n) for key, n in counts.items()}, name=f"llrf-emu check {name}"
-    )
-    for result in results:
+    suite = ElementTree.SubElement(root, "testsuite", name=f"llrf-emu check {name}".strip())
+    properties = ElementTree.SubElement(suite, "properties")
+    causes = ", ".join(outcome.diagnosis.causes) if outcome.diagnosis else ""
+    for key, value in (facts(outcome) | ({"causes": causes} if causes else {})).items():
+        ElementTree.SubElement(properties, "property", name=key, value=value)
+    output = printable(outcome.controller_output)
+    if outcome.error:
+        case = ElementTree.SubElement(suite, "testcase", classname=name, name="the check finishes")
+        ElementTree.SubElement(case, "error", message=why).text = f"{why}\n{output}".strip()
+    for result in outcome.results:
         case = ElementTree.SubElement(suite, "testcase", classname=name, name=result.name)
         _, value, limit, unit, _, note = row(result)
         message = f"{value} {unit}, and must be {limit}. {note}".strip()
-        if result.is_skipped or not result.has_passed:
-            ElementTree.SubElement(
-                case, "skipped" if result.is_skipped else "failure", message=message
-            )
+        message = message if result.was_run else "Not run, because of an earlier failure."
+        if result.is_skipped:
+            ElementTree.SubElement(case, "skipped", message=message)
+        elif not result.has_passed:
+            ElementTree.SubElement(case, "failure", message=message).text = why
         ElementTree.SubElement(case, "system-out").text = message
+    counted = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}
+    suite.attrib |= {key: str(len(suite.findall(f".//{tag}"))) for key, tag in counted.items()}
+    ElementTree.SubElement(suite, "system-out").text = why
+    ElementTree.SubElement(suite, "system-err").text = output
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, "UTF-8", xml_declaration=True)
-
-
-def write_html(path: Path, station_name: str, results: list[Result]) -> None:
-    def cells(tag: str, texts: tuple[str, ...]) -> str:
-        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-    title = html.escape(f"llrf-emu check: {station_name}")
-    rows = "".join(
-        f'<tr class="{row(result)[4]}">{cells("td", row(result))}</tr>' for result in results
-    )
-    path.write_text(
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
-        "<style>body{font:15px system-ui;margin:2em}td,th{padding:2px 12px;text-align:left}"
-        ".FAIL{background:#c62828;color:#fff}table{border-collapse:collapse}img{max-width:100%}</style>"
-        f"<h1>{title}</h1><table><tr>{cells('th', HEADER)}</tr>{rows}</table>"
-        '<img alt="The true field in each trial" '
-        f'src="data:image/png;base64,{_plots(results)}"></html>',
-        "utf-8",
-    )
-
-
-def _plots(results: list[Result]) -> str:
-    from matplotlib.figure import Figure
-
-    plots = [(result.name, result.plot) for result in results if result.plot]
-    figure = Figure((12, 2.8 * math.ceil(len(plots) / 2)), layout="constrained")
-    for number, (name, (x_label, y_label, x, curves)) in enumerate(plots, start=1):
-        axes, stride = (
-            figure.add_subplot(math.ceil(len(plots) / 2), 2, number),
-            len(x) // _MOST_POINTS + 1,
-        )
-        for label, y in curves.items():
-            axes.plot(x[::stride], y[::stride], label=label, linewidth=1)
-        axes.set(
-            title=name,
-            xlabel=x_label,
-            ylabel=y_label,
-            xscale="log" if x_label == "Hz" else "linear",
-        )
-        axes.grid(alpha=0.3)
-        axes.legend(loc="upper right")
-    figure.savefig(image := io.BytesIO(), format="png")
-    return base64.b64encode(image.getvalue()).decode()

@@ -24,14 +24,16 @@ from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.streams import Streams
 from llrf_emulator.errors import InputError, shown, suggestion
 from llrf_emulator.kernel.schedule.machine import Machine
+from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire import messages
 from llrf_emulator.wire.plan import Clock, Plan
 
 _REQUESTS_AT_A_TIME = 8
 _MOST_WAITING = 1000
+_OPEN_LOOP_STEP_BLOCKS = 512
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
-_WRITES = ("set", "trigger", "reset", "advance", "answer", "finish")
+_WRITES = ("set", "trigger", "reset", "advance", "answer", "finish", "hold_open")
 _PRIVATE = ("record", "detuning", "start", "receipt", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
 _TEXT = Setting("text", "", kind=Kind.TEXT)
@@ -61,6 +63,7 @@ class Commanded(Protocol):
     plan: Plan
     ports: dict[str, Any]
     machine: Machine
+    port: LoopPort
     pace: Pace
     acquisition: Acquisition
     controllers: Controllers
@@ -284,6 +287,37 @@ class Commands:
         if not request.is_instructor and self._reports.hides("first_fault"):
             facts["first_fault"] = ""
         return facts, {name: getattr(block, name) for name in (*CHANNELS, "flags")}
+
+    def _do_evidence(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
+        engine = self._engine
+        self._check_no_drill()
+        values: dict[str, Any] = {
+            "station": self._machine.config.to_dict(),
+            "can_open": engine.controllers.holds_time and not engine.plan.access.read_only,
+        }
+        arrays: dict[str, Any] = {}
+        for name, part in zip(("record", "opened"), engine.port.witness.take(), strict=True):
+            if part is not None:
+                values[name], own = part.pack()
+                arrays |= {f"{name}.{key}": array for key, array in own.items()}
+        values["can_open"] &= "opened" not in values
+        return values, arrays
+
+    def _do_hold_open(self, request: _Request, is_cancelled: Any = False) -> dict[str, Any]:
+        port, sample = self._engine.port, self._machine.sample
+        self._check_no_drill()
+        was_open = port.stand_in is not None
+        if is_cancelled:
+            port.stand_in = None
+        elif port.hold_open() and self._engine.controllers.name == "plugin":
+            request.until_sample = sample + _OPEN_LOOP_STEP_BLOCKS * port.block_samples
+        if port.stand_in and not was_open:
+            self._reports.note("The loop is held open to diagnose the controller")
+        return {"is_open": port.stand_in is not None, "sample": sample}
+
+    def _check_no_drill(self) -> None:
+        if self._reports.drill and self._reports.drill.is_running:
+            raise InputError("There is no diagnosis while a drill runs.")
 
     def _do_answer(self, request: _Request, text: Any) -> dict[str, Any]:
         self._drill().answer(_TEXT.validate(text, "The answer"))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from llrf_emulator.config import frontend
+from llrf_emulator.diagnosis.causes import outcome
 from llrf_emulator.engine.offer import LATEST_COPY_S, Offer
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
@@ -25,6 +26,7 @@ from llrf_emulator.wire.frames import (
     AttachRequest,
     FrameKind,
     Header,
+    Option,
     Terms,
     error_frame,
     pin_list,
@@ -203,11 +205,14 @@ class Controllers:
     def _negotiate(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
         header, is_holder = Header.unpack(frame), self._holder == (transport, peer)
         if header.kind == FrameKind.DETACH:
+            summary = b""
             if is_holder:
+                if header.options & Option.SUMMARY and (record := self._port.witness.record()):
+                    summary = outcome(self._machine.config, record).summary.encode()
                 self.on_event(f"The controller on {transport.name} handed the drive back")
                 self._release(is_lost=False)
                 self._leaver, self._left_s = (transport, peer), time.monotonic()
-            transport.send(peer, Header(FrameKind.DETACHED, 0, header.sequence).pack())
+            transport.send(peer, Header(FrameKind.DETACHED, 0, header.sequence).pack() + summary)
         elif header.kind == FrameKind.DRIVE:
             raise InputError(
                 "This controller does not hold the drive. It was never attached, or it was silent "

@@ -6,6 +6,7 @@ In numba:  def control(first_sample, samples, drive, memory)
 `memory` starts as zeros and is the plugin's own. `drive` starts as the drive that was in force.
 """
 
+import copy
 import ctypes
 import runpy
 from collections.abc import Callable
@@ -33,6 +34,12 @@ class Plugin:
     def __init__(self, source: Source, terms: Terms) -> None:
         self._terms, self._memory = terms, aligned(_MEMORY_DOUBLES, float)
         self._function = _compiled(source, terms) if callable(source) else _loaded(source, terms)
+
+    def afresh(self, terms: Terms) -> "Plugin":
+        """The same compiled function with empty memory, for a station like this one's."""
+        other = copy.copy(self)
+        other._terms, other._memory = terms, aligned(_MEMORY_DOUBLES, float)
+        return other
 
     def attach(self, port: LoopPort) -> None:
         terms = self._terms

@@ -21,6 +21,8 @@ from llrf_emulator.kernel.jit.structs import aligned
 from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.loop_port import converters, exchange
 from llrf_emulator.loop_port.exchange import DONE, RING_PADDING, Exchange
+from llrf_emulator.loop_port.stand_in import StandIn
+from llrf_emulator.loop_port.witness import Witness
 from llrf_emulator.wire.frames import HEADER, AttachRequest, FrameKind, Header, Option, Terms
 
 _LONGEST_LOOK_AHEAD_SAMPLES = 1 << 22
@@ -61,6 +63,8 @@ class LoopPort:
         self._operate = functools.partial(compiled_exchange(), self.exchange.address)
         self.exchange.state, self.exchange.loop = machine.state_address, machine.loop_address
         self.exchange.ring, self.exchange.ring_samples = self._ring.ctypes.data, self.ring_samples
+        self.witness = Witness(machine, self.exchange, self.ring_samples, self._kept)
+        self.stand_in: StandIn | None = None  # while the loop is held open
 
     def parts(self, start: int, stop: int) -> list[Block]:
         """Views of samples that are still in the ring: one, or two where it wraps."""
@@ -75,6 +79,7 @@ class LoopPort:
     def run(self, end: int, is_watched: bool) -> None:
         """Step the model to a sample. Unwatched samples are not put in the ring."""
         machine = self.machine
+        self.witness.keep_up(is_urgent=not is_watched)
         while machine.sample < end:
             self._operate(exchange.RUN, min(end, machine.next_scheduled), is_watched)
             machine.apply_scheduled()
@@ -143,13 +148,11 @@ class LoopPort:
         state.samples_row_bytes = terms.samples_dtype.itemsize
         state.held, state.held_piezo_v = complex(terms.drive_i, terms.drive_q), 0.0
         self._set_up_converters(terms)
-        state.queue_samples = (
-            1
-            << (
-                _LONGEST_LOOK_AHEAD_SAMPLES
-                if state.is_realtime
-                else terms.delay_samples + self._period
-            ).bit_length()
+        ahead = terms.delay_samples + self._period
+        # It also keeps the past drive for the witness, as far back as the ring keeps samples.
+        state.queue_samples = max(
+            1 << (_LONGEST_LOOK_AHEAD_SAMPLES if state.is_realtime else ahead).bit_length(),
+            1 << (self.ring_samples * 7 // 8 + ahead).bit_length(),
         )
         state.queue = np.zeros(state.queue_samples, complex)
         state.piezo_queue = np.zeros(state.queue_samples if state.has_piezo else 1)
@@ -165,11 +168,13 @@ class LoopPort:
         self.run(terms.first_sample, True)
         self._hold_for_the_delay()
         self.block_start, self._replied_end = NEVER, terms.first_sample
+        self.witness.note_arrival()
 
     def detach(self, is_lost: bool) -> None:
         """A controller that leaves hands the drive back. That of one that is lost goes to zero."""
         machine = self.machine
-        self.terms, self.block_start = None, NEVER
+        self.witness.note_parting()
+        self.terms, self.block_start, self.stand_in = None, NEVER, None
         self.exchange.is_attached, self.exchange.plugin = False, 0
         self._request = self._reply = memoryview(b"")
         if machine.config["controller.source"] != "External":
@@ -182,9 +187,10 @@ class LoopPort:
     def handle(self, frame: bytes, end: int) -> bytes | None:
         """Take a DRIVE frame. In lockstep, run its block at once if it fits before `end`."""
         state, length = self.exchange, len(frame)
+        self.witness.keep_up()
         if length <= len(self._request):
             self._request[:length], state.request_bytes = frame, length
-            if not state.is_realtime and self.block_start == NEVER:
+            if not (state.is_realtime or self.stand_in) and self.block_start == NEVER:
                 end = min(end, self.machine.next_scheduled - 1)
                 if self._operate(exchange.EXCHANGE, end, True) == DONE:
                     return self.last_reply()
@@ -206,6 +212,8 @@ class LoopPort:
                 f"The frame has {length} bytes. A block's drive has {len(self._request)}."
             )
         self._accept(header)
+        if self.stand_in:
+            self._withhold(self.stand_in, header.first_sample)
         return None
 
     def serve(self, end: int, spins: int = 0) -> bytes | None:
@@ -213,8 +221,12 @@ class LoopPort:
 
         It stops at a frame that is out of the ordinary, and returns it for `handle`.
         """
-        self.exchange.spins = spins
+        state, is_realtime = self.exchange, self.exchange.is_realtime
+        self.witness.keep_up()
+        # With the loop held open every frame is for Python to take, as it is in real time.
+        state.spins, state.is_realtime = spins, is_realtime or self.stand_in is not None
         outcome = self._operate(exchange.SERVE, min(end, self.machine.next_scheduled), True)
+        state.is_realtime = is_realtime
         self.machine.apply_scheduled()
         if outcome == exchange.PLUGIN_FAILED:
             raise LlrfError(f"The plugin failed at sample {self.machine.sample}.")
@@ -252,7 +264,11 @@ class LoopPort:
             return None
         if self.block_start < max(sample - self.ring_samples // 2, self.watched_from):
             self.block_start = sample - self.block_samples
+        if self.stand_in:
+            self.stand_in.show(self.block_start)
+            self.exchange.ring = self.stand_in.ring.ctypes.data
         self._operate(exchange.REPLY, self.block_start, True)
+        self.exchange.ring = self._ring.ctypes.data
         self._replied_end = self.block_start + self.block_samples
         if not self.exchange.is_realtime:
             self._hold_for_the_delay(self.block_start)
@@ -267,6 +283,32 @@ class LoopPort:
             np.zeros(_LOGGED_CHANGES),
         )
         state.logged = math.nan
+
+    def hold_open(self) -> bool:
+        """Begin the open-loop experiment, unless it is under way or its result is unread.
+
+        Returns:
+            Whether the controller must answer more blocks for it. Never in real time.
+        """
+        terms = self.terms
+        if terms and not (self.stand_in or self.exchange.is_realtime or self.witness.is_frozen):
+            self.witness.freeze()
+            self.stand_in = StandIn(self.machine.config, terms, self.ring_samples)
+        return self.stand_in is not None
+
+    def _withhold(self, stand_in: StandIn, stamp: int) -> None:
+        """Give the answer to the experiment, and no drive to the amplifier."""
+        state = self.exchange
+        places = np.arange(stamp, stamp + self.block_samples) % state.queue_samples
+        if stand_in.awaits_answer:
+            stand_in.hear(np.asarray(state.queue[places]))
+        state.queue[places], state.held = 0, 0j
+        if stand_in.is_done:
+            self.witness.opened, self.stand_in = stand_in.found, None
+
+    def _kept(self, start: int, stop: int) -> list[Block]:
+        oldest = max(self.watched_from, self.machine.sample - self.ring_samples)
+        return self.parts(max(start, oldest), stop)
 
     def _accept(self, header: Header) -> None:
         state, sample = self.exchange, self.machine.sample

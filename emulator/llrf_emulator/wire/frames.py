@@ -39,6 +39,7 @@ class Option(IntFlag):
     PIEZO = 2  # likewise: each row of drive has a piezo voltage too
     REALTIME = 4  # of ATTACHED: the emulator does not wait
     TO_TRIGGER = 8  # of DRIVE: the hold ends early at an RF pulse or a beam trigger
+    SUMMARY = 16  # of DETACH: DETACHED is to bring the first trip and the final errors, as text
 
 
 class Header(NamedTuple):
