@@ -138,6 +138,15 @@ def test_a_gun_fills_in_a_few_time_constants_and_is_flat_from_the_start(load, mo
     assert np.abs(block.field[0, block.flat_top] / derived.setpoint(config) - 1).max() < 2e-3
 
 
+def test_a_wide_cavity_with_a_passband_gets_its_sample_rate_and_probe_calibration(load):
+    text = GUN.replace("sample_rate_hz = 249.9e6", "")
+    sheet = {"cavity.cells": 3, "cavity.passband_offsets_hz": [-14e6], "timing.flat_top_s": 1e-4}
+    config, warned = load(text, sheet)
+    assert not warned and config["sample_rate_hz"] > 28e6 and error(config) < 2e-3
+    config, warned = load(GUN, sheet, version=1)
+    assert "probe also sees the passband" in warned and error(config) > 0.02
+
+
 def test_a_hundred_data_sheets_lock_or_are_warned_of(load):
     rng, locked = np.random.default_rng(12), 0
     for _ in range(100):

@@ -1,5 +1,6 @@
 """What a file of format 2 leaves out, chosen as an RF engineer would choose it."""
 
+import cmath
 import itertools
 import math
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ _MOST_HALVINGS = 8
 def with_choices(layers: Layers) -> Layers:
     """The layers, with a value and its reason beneath each tuning key that they leave out."""
     layers = _with_remedies(_with_sample_rate(layers))
-    return _with_gain(_with_best_fill(layers))
+    return _with_gain(_with_probe_calibration(_with_best_fill(layers)))
 
 
 def _chosen(layers: Layers, key: str, value: Any, reason: str) -> Layers:
@@ -47,12 +48,19 @@ def _chosen(layers: Layers, key: str, value: Any, reason: str) -> Layers:
 
 def _with_sample_rate(layers: Layers) -> Layers:
     draft = Draft(layers)
-    samples = draft["timing.flat_top_s"] * draft["sample_rate_hz"]
-    if not derived.is_pulsed(draft) or not 0 < round(samples, 6) < _FEWEST_FLAT_TOP_SAMPLES:
+    usual_hz, flat_top_s = draft["sample_rate_hz"], draft["timing.flat_top_s"]
+    widest_hz = max(map(abs, draft["cavity.passband_offsets_hz"]), default=0)
+    needed_hz, reason = 2.2 * widest_hz, "It keeps every passband mode below half the sample rate."
+    if (
+        derived.is_pulsed(draft)
+        and flat_top_s
+        and needed_hz * flat_top_s < _FEWEST_FLAT_TOP_SAMPLES
+    ):
+        needed_hz = _FEWEST_FLAT_TOP_SAMPLES / flat_top_s
+        reason = f"It puts at least {_FEWEST_FLAT_TOP_SAMPLES} samples in the flat-top."
+    if (multiple := math.ceil(round(needed_hz / usual_hz, 6))) <= 1:
         return layers
-    rate_hz = min(1e7 * math.ceil(_FEWEST_FLAT_TOP_SAMPLES / samples - 1e-9), 1e9)
-    reason = f"It puts at least {_FEWEST_FLAT_TOP_SAMPLES} samples in the flat-top."
-    return _chosen(layers, "sample_rate_hz", rate_hz, reason)
+    return _chosen(layers, "sample_rate_hz", min(multiple * usual_hz, 1e9), reason)
 
 
 def _with_remedies(layers: Layers) -> Layers:
@@ -180,6 +188,20 @@ def _with_detuning(layers: Layers) -> Layers:
         flat_top_hz = round(Draft(layers)["cavity.detuning_hz"] + mean_bent_hz, 6) + 0.0
         reason = "It is the detuning in the middle of its swing along the flat-top."
         layers = _chosen(layers, "controller.model_detuning_hz", flat_top_hz, reason)
+    return layers
+
+
+def _with_probe_calibration(layers: Layers) -> Layers:
+    """As a calibration on the beam would, this takes out what passband modes add to the probe."""
+    if any(key in layers for key in obstacles.PROBE_CALIBRATION):
+        return layers
+    ratio = obstacles.field_over_probe(StationConfig(layers))
+    if abs(ratio - 1) < _GOOD_ERROR / 3:
+        return layers
+    reason = "It takes out what the passband modes add to the probe at the setpoint."
+    values = (20 * math.log10(abs(ratio)), math.degrees(cmath.phase(ratio)))
+    for key, value in zip(obstacles.PROBE_CALIBRATION, values, strict=True):
+        layers = _chosen(layers, key, round(value, 4), reason)
     return layers
 
 

@@ -16,6 +16,7 @@ from llrf_emulator.physics import OperatingPoint
 
 # A little under 1 %, since the rehearsal is coarse.
 TOLERANCE = 0.008
+PROBE_CALIBRATION = ("measurement.probe_gain_db", "measurement.probe_phase_deg")
 # The analysis takes a time that grows with the cube of the delay in samples.
 _QUICK_DELAY_SAMPLES, _LONGEST_DELAY_SAMPLES = 48, 500
 _PEAK_OVER_RMS = 3
@@ -30,7 +31,7 @@ def obstacles(config: StationConfig) -> list[str]:
         return []
     steady = steady_state(config)
     found = _lack_of_power(config, steady) or _instability(config) or _failed_fill(config)
-    found = found or _lack_of_headroom(config, steady)
+    found = found or _misleading_probe(config) or _lack_of_headroom(config, steady)
     return [*_limits_in_the_way(config, steady), *filter(None, [found])]
 
 
@@ -52,6 +53,16 @@ def quick_to_analyse(config: StationConfig) -> StationConfig | None:
         except InputError:
             return config if delay <= _LONGEST_DELAY_SAMPLES else None
     return config if min(fewer, delay) <= _LONGEST_DELAY_SAMPLES else None
+
+
+def field_over_probe(values: Values) -> complex:
+    """At the setpoint, the π mode over its sum with the passband modes, as the probe sees them."""
+    point = derived.operating_point(values)
+    others = sum(
+        mode.coupler_weight * mode.probe_weight / -point.cavity.pole_per_s(mode)
+        for mode in point.cavity.modes()[1:]
+    )
+    return 1 / (1 + others * point.drive_term / point.field_sqrt_j)
 
 
 def power_text(power_w: float) -> str:
@@ -152,6 +163,22 @@ def _lack_of_headroom(config: StationConfig, steady: SteadyState) -> str:
     )
 
 
+def _misleading_probe(config: StationConfig) -> str:
+    ratio = field_over_probe(config)
+    if abs(ratio - 1) <= TOLERANCE or any(map(config.is_used, PROBE_CALIBRATION)):
+        return ""
+    return (
+        f"The probe also sees the passband modes, so the accelerating field will be "
+        f"{_miss(ratio)}. Calibrate the probe with {' and '.join(PROBE_CALIBRATION)}."
+    )
+
+
+def _miss(field: complex) -> str:
+    """Of a field over its setpoint."""
+    phase_deg = math.degrees(cmath.phase(field))
+    return f"{100 * (abs(field) - 1):+.1f} % and {phase_deg:+.1f}° from the setpoint"
+
+
 def _instability(config: StationConfig) -> str:
     analysed = config["controller.source"] == "Internal" and quick_to_analyse(config)
     if not analysed or not (growing := stability.ClosedLoop(analysed).instability()):
@@ -169,10 +196,7 @@ def _failed_fill(config: StationConfig) -> str:
         return ""
     setpoint_mv, field = config["controller.amplitude_mv"], outcome.settled_field
     reached = f"about {abs(field) * setpoint_mv:.3g} MV of {setpoint_mv:.4g} MV"
-    miss = (
-        f"{100 * (abs(field) - 1):+.1f} % and {math.degrees(cmath.phase(field)):+.1f}° from the "
-        "setpoint"
-    )
+    miss = _miss(field)
     limit = f"the amplifier at its limit of {power_text(available_w(config))}"
     if is_pulsed and outcome.is_limited and not outcome.stays_limited:
         return (

@@ -182,8 +182,7 @@ class _Station:
             values["amplifier.gain_db"] + values["controller.output_gain_db"],
             values["amplifier.phase_deg"]
             + values["controller.output_phase_deg"]
-            + values["cavity.drive_phase_deg"]
-            + values["measurement.probe_phase_deg"],
+            + values["cavity.drive_phase_deg"],
         )
         outputs = derived.amplifier_curve(values)(abs(ahead) * self._drives)
         self._gains = outputs / self._drives * ahead / abs(ahead)
@@ -198,6 +197,9 @@ class _Station:
         kp, ki_per_s = (values[f"controller.{key}"] * drive_per_field for key in ("kp", "ki_per_s"))
         delay_s, self_excites = derived.loop_lag_s(values), values["controller.mode"] != "PI"
         droop_per_s = 10 * values["amplifier.droop_percent_per_ms"] * derived.is_pulsed(values)
+        # The self-excited loop is for narrow cavities, where the amplifier's lag is a mere delay.
+        corner_per_s = math.tau * values["amplifier.bandwidth_hz"] * (not self_excites)
+        delay_s, wave = delay_s - (1 / corner_per_s if corner_per_s else 0), 0j
         gain, integral, times_s, answers, trace = complex(self._gains[0]), 0j, [0.0], [0j], []
         for time_s, step_s in _steps(values, self._flat_top_s):
             middle_s, end_s = time_s + step_s / 2, time_s + step_s
@@ -207,6 +209,8 @@ class _Station:
             kept = cmath.exp(pole_per_s * step_s)
             undriven = kept * self._field + (kept - 1) / pole_per_s * beam_term
             per_wave = (kept - 1) / pole_per_s * self._coupling
+            lagging = math.exp(-corner_per_s * step_s) if corner_per_s else 0.0
+            undriven, per_wave = undriven + per_wave * lagging * wave, per_wave * (1 - lagging)
             wanted, frame = complex(setpoint.at(end_s)[0]), 1 + 0j
             runs_free = self_excites and wanted.real < _LOCKING_AMPLITUDE * setpoint.target
             if runs_free:
@@ -231,6 +235,7 @@ class _Station:
             gain = complex(np.interp(abs(drive), self._drives, self._gains))
             gain *= max(1 - droop_per_s * middle_s, 0)
             self._field = undriven + per_wave * gain * drive * frame
+            wave += (1 - lagging) * (gain * drive - wave)
             self._mechanics.step(abs(self._field), time_s, step_s)
 
             error = expected_error if is_implicit else shortfall - per_wave * gain * drive

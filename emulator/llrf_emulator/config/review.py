@@ -42,13 +42,13 @@ def _better_tuning(config: StationConfig, layers: Layers, is_completed: bool) ->
     own, bare = (_without_tuning(layers, of_presets_only) for of_presets_only in (True, False))
     better = None if is_completed else _analysed(_working, layers) or _analysed(_working, own)
     opening = "With format = 2 the station would work, since that chooses"
-    if not better and (written := [key for key in own if key not in bare]):
-        better = _analysed(_working, bare)
+    if not better and own.keys() != bare.keys() and (better := _analysed(_working, bare)):
+        written = [key for key in own if key not in bare and better[key] != config[key]]
         opening = f"Without your {', '.join(written)} it would work, since format = 2 chooses"
     if not better:
         return ""
-    changed = [key for key in TUNING_KEYS if key in better.reasons() or key in layers]
-    lines = [f"{key} = {_typed(better[key])}" for key in changed if better[key] != config[key]]
+    keys = dict.fromkeys([*better.reasons(), *(key for key in TUNING_KEYS if key in layers)])
+    lines = [f"{key} = {_typed(better[key])}" for key in keys if better[key] != config[key]]
     return f" {opening} {', '.join(lines)}." if lines else ""
 
 
