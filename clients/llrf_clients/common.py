@@ -98,7 +98,7 @@ def samples_topic(decimation: int, description: dict[str, Any]) -> bytes:
 
 def not_served(topic: bytes) -> InputError:
     return InputError(
-        f"The service does not take up {topic.decode()}. It serves 16 decimations at a time."
+        f"The service refused {topic.decode()}. It streams at most 16 different decimations."
     )
 
 

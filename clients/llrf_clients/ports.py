@@ -124,7 +124,9 @@ class _SharedMemoryPort:
         if memory is None or request[5] != FrameKind.DRIVE:
             return self._over_the_socket(request)
         if MAILBOX_HEAD_BYTES + len(request) > self._reply_at:
-            raise InputError(f"The drive has {len(request)} bytes, which is more than a block's.")
+            raise InputError(
+                f"The drive has {len(request)} bytes, which is more than a block holds."
+            )
         self._count = (self._count + 1) & 0x7FFFFFFF
         count, at = struct.pack("<i", self._count), self._reply_at
         memory[4 : MAILBOX_HEAD_BYTES + len(request)] = struct.pack("<i", len(request)) + request

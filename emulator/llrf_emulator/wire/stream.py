@@ -133,4 +133,4 @@ def _header(message: Any) -> tuple[int, ...]:
 
 def _check_length(message: Any, body_bytes: int) -> None:
     if len(message) != _HEADER.size + body_bytes:
-        raise InputError(f"The message has {len(message)} bytes, and not what its header says.")
+        raise InputError(f"The message has {len(message)} bytes, which does not match its header.")
