@@ -105,6 +105,7 @@ def _member(entry: Any, index: int, folder: Path) -> Member:
         raise InputError(f"{name}.settings must be a table of keys and values.")
     values = Setting("", "", fields=FIELDS).validate_record(entry, name)
     values["station"] = loader.beside(folder, values["station"])
+    settings = loader.with_tables_beside(folder, settings)
     config = loader.load(values["station"], settings)
     PvTable(values["prefix"], config.count)
     if derived.is_pulsed(config) and config["timing.repetition_rate_hz"] % 1:

@@ -6,6 +6,7 @@ import pytest
 from llrf_emulator import Station, design
 from llrf_emulator.config import loader
 from llrf_emulator.config.station_config import StationConfig
+from llrf_tools.linac import read_linac
 from llrf_tools.simulate import simulate
 from support import cli
 
@@ -79,3 +80,14 @@ def test_the_output_of_simulate_is_a_table(tmp_path, name):
     config = loader.load("xfel", dict.fromkeys(tables, tmp_path / name))
     for key, values in tables.items():
         assert config[key].y == pytest.approx(values[0], rel=1e-6)
+
+
+def test_a_linac_s_table_is_found_beside_the_linac_file(tmp_path):
+    write_curve(tmp_path / "curve.csv")
+    (tmp_path / "linac.toml").write_text(
+        '[[stations]]\nprefix = "A:"\nstation = "lcls2"\nsettings.amplifier.table = "curve.csv"\n'
+        '[[stations]]\nprefix = "B:"\nstation = "lcls2"\n'
+        'settings = { "amplifier.table" = { file = "curve.csv", columns = [1, 2] } }\n'
+    )
+    for member in read_linac(tmp_path / "linac.toml"):
+        assert loader.load("lcls2", member.settings)["amplifier.table"].y.tolist() == OUTPUTS

@@ -29,8 +29,10 @@ def named(file: DataFile, kind: TableKind, wanted: Sequence[str | int], has_rate
     """The columns that the user asked for. The first is the axis, unless a rate replaces it."""
     columns = [file.find(each) for each in wanted]
     first = columns[0]
-    is_axis = _is_axis(first, kind.axis) or is_index(first)
-    if len(columns) == 1 or (not is_axis and len(columns) == 2 and (has_rate or form_of(columns))):
+    starts_with_axis = is_axis(first, kind.axis) or is_index(first)
+    if len(columns) == 1 or (
+        not starts_with_axis and len(columns) == 2 and (has_rate or form_of(columns))
+    ):
         return Choice(None, columns)
     return Choice(first, columns[1:])
 
@@ -45,7 +47,7 @@ def plain(file: DataFile, kind: TableKind, has_rate: bool, has_form: bool) -> Ch
     others = [c for c in file.numeric if c is not axis and c.content is Content.NUMBERS]
     if axis and axis.length:
         others = [column for column in others if column.length == axis.length] or others
-    others = [c for c in others if not is_index(c) and not _is_axis(c, kind.axis)] or others
+    others = [c for c in others if not is_index(c) and not is_axis(c, kind.axis)] or others
     if not others:
         raise unclear(file, kind, f"has no column for the {kind.value.name}", axis)
     if len(others) == 2 and (has_form or (form_of(others) and _are_parts(others, kind))):
@@ -114,7 +116,7 @@ def _line(axis: Column | None, value: Column) -> str:
 def _axis(file: DataFile, kind: TableKind, has_rate: bool) -> Column | None:
     columns, first = file.numeric, file.numeric[0]
     found = _narrowed(
-        [column for column in columns if _is_axis(column, kind.axis)],
+        [column for column in columns if is_axis(column, kind.axis)],
         lambda column: not is_index(column),
         lambda column: bool(column.words & kind.axis.words),
         lambda column: column.words <= kind.axis.words,
@@ -148,7 +150,7 @@ def _axis(file: DataFile, kind: TableKind, has_rate: bool) -> Column | None:
     raise unclear(file, kind, f"does not make plain which column is the {kind.axis.name}", None)
 
 
-def _is_axis(column: Column, axis: Quantity) -> bool:
+def is_axis(column: Column, axis: Quantity) -> bool:
     if axis is DRIVE:
         return bool(column.words & axis.words) and not _is_phase(column)
     if column.content is Content.TIMESTAMPS or table_units.fits(column.unit, TIME):
