@@ -133,7 +133,7 @@ module llrf_bridge #(
 
     // ---- Sending. The drive stays in its memory until its reply has come.
     reg [31:0] drive[0:511];
-    reg [31:0] tx_word, next_word, drive_word;
+    reg [31:0] tx_word, next_word, drive_word, drive_read;
     reg [1:0] tx_byte;
     reg [8:0] next_place, tx_end;  // A word takes four clocks, in which the next is read.
     assign tx_tvalid = state == SEND;
@@ -142,7 +142,8 @@ module llrf_bridge #(
     assign tx_length = {5'd0, tx_end, 2'd0};
 
     always @(posedge clk) begin
-        drive_word <= drive[next_place];
+        drive_read <= drive[next_place];
+        drive_word <= drive_read;
         next_word <= kind == DRIVE && next_place >= HEADER ? drive_word : 32'd0;
         case (next_place)
             1: next_word <= {kind == ATTACH ? WORDS : 16'd0, kind, VERSION};
@@ -165,14 +166,16 @@ module llrf_bridge #(
 
     // ---- The design's pins, one word at a time.
     reg [8:0] word, read_at;
+    reg [ADCS:0] loading;  // has the bit of the word that is being loaded, the flags first
     reg [31:0] samples_read, samples_word;
     wire [32*DACS-1:0] dac_words;
     always @(posedge clk) begin
         samples_read <= samples[read_at+{7'd0, state == LOAD, state == FETCH}];
         samples_word <= samples_read;
         if (state == STORE) drive[tx_end] <= dac_words[32*word+:32];
-        if (state == IDLE) flags <= 0;
-        if (state == LOAD && word == 0) flags <= samples_word;
+        loading <= rst ? 0 : {loading[ADCS-1:0], state == FETCH};
+        if (design_rst) flags <= 0;
+        else if (loading[0]) flags <= samples_word;
     end
 
     genvar n;
@@ -182,8 +185,8 @@ module llrf_bridge #(
             reg [BITS-1:0] value;
             assign adc[AT+:BITS] = value;
             always @(posedge clk)
-                if (state == IDLE) value <= 0;
-                else if (state == LOAD && word == n + 1) value <= samples_word[BITS-1:0];
+                if (design_rst) value <= 0;
+                else if (loading[n+1]) value <= samples_word[BITS-1:0];
         end
         for (n = 0; n < DACS; n = n + 1) begin : dac_pin
             localparam integer BITS = {24'd0, DAC_WIDTHS[8*n+:8]}, AT = {16'd0, DAC_PLACES[16*n+:16]};
@@ -245,8 +248,7 @@ module llrf_bridge #(
             FETCH: state <= LOAD;
             LOAD: begin
                 read_at <= read_at + 9'd1;
-                word <= word == ROW - 9'd1 ? 9'd0 : word + 9'd1;
-                if (word == ROW - 9'd1) {design_ce, rows_done, state} <= {1'b1, rows_done + 9'd1, TICK};
+                if (loading[ADCS]) {design_ce, rows_done, state} <= {1'b1, rows_done + 9'd1, TICK};
             end
             TICK:
                 if (rows_done != rows) state <= STORE;

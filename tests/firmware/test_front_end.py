@@ -118,6 +118,61 @@ def test_interleaved_ports_and_their_own_delays():
     assert list(words[118:122, 2] / 2**21) == [100, -200, 102, -204]
 
 
+def test_an_adc_with_several_samples_in_a_clock_gives_them_in_order():
+    wide = ADC | {"samples_per_clock": 4}
+    adcs = [wide | {"name": "a", "format": "if", "if_m": 7, "if_n": 33}, wide | {"name": "b"}]
+    adcs.append(wide | {"name": "c", "format": "interleaved"})
+
+    def answer(clocks):
+        return np.c_[clocks, -2 * clocks] * 2**21
+
+    words, _, station = words_through(adcs, [DAC], answer)
+    names = [pin["name"] for pin in station.pins["adc"]]
+    assert names[:7] == ["a_0", "a_1", "a_2", "a_3", "b_i_0", "b_q_0", "b_i_1"] and len(names) == 16
+    clocks, values = np.arange(10, len(words)), words[10:] / 2**21
+    forward = (clocks - 10) * (1 - 2j)
+    carrier = np.exp(2j * np.pi * 7 / 33 * (4 * clocks[:, None] + np.arange(4)))
+    assert values[:, :4] == pytest.approx((forward[:, None] * carrier).real, abs=1e-4)
+    assert values[:, 4:] == pytest.approx(np.tile(np.c_[forward.real, forward.imag], 6), abs=1e-4)
+
+
+def test_an_adcs_offset_is_in_its_words_and_not_on_the_carrier():
+    port = ADC | {"bits": 16, "format": "if", "if_m": 1, "if_n": 4}
+    adcs = [port, port | {"offset_counts": -37}, ADC | {"bits": 16, "offset_counts": 20_000}]
+    words, clipped, _ = words_through(adcs, [DAC], steady(300 + 400j))
+    assert set(words[:, 1] - words[:, 0]) == {-37}
+    assert list(words[-1, 2:]) == [300 * 32 + 20_000, 2**15 - 1] and clipped[-1]
+
+
+@pytest.mark.parametrize(("given_hz", "input_hz"), [(0, 5e6), (1305e6, 1305e6)])
+def test_jitter_limits_the_signal_to_noise_ratio_as_the_textbook_says(given_hz, input_hz):
+    port = ADC | {"format": "if", "if_m": 1, "if_n": 4, "samples_per_clock": 2}
+    adcs = [port, port | {"jitter_s": 2e-12, "input_frequency_hz": given_hz}]
+    words, *_ = words_through(adcs, [DAC], steady(300 + 400j), blocks=500)
+    clean, error = words[10:, :2].ravel(), (words[10:, 2:] - words[10:, :2]).ravel().astype(float)
+    assert error.std() / clean.std() == pytest.approx(2 * np.pi * input_hz * 2e-12, rel=0.03)
+    assert abs(np.corrcoef(error[4:], error[:-4])[0, 1]) < 0.04
+
+
+def test_jitter_is_phase_noise_that_the_reference_shares_however_the_run_is_cut():
+    jitter = {"jitter_s": 1e-12, "input_frequency_hz": 1.3e9}
+    adcs = [ADC | jitter, ADC | jitter | {"signal": "reference"}]
+
+    def run(rows, seed):
+        station = cw({"frontend.adc": adcs, "frontend.dac": [DAC], "loop.delay_s": 1e-6}, seed)
+        with station.loop(rows, words=True) as loop:
+            seen = []
+            for _ in range(1000 // rows):
+                seen.append(loop.receive().adc)
+                loop.send(steady(300 + 400j)(range(rows)))
+        return np.concatenate(seen)[10:].astype(float).view(complex).T
+
+    forward, reference = signals = run(10, seed=1)
+    assert np.angle(forward).std() == pytest.approx(2 * np.pi * 1.3e-3, rel=0.08)
+    assert abs(forward).std() < 1 and np.angle(forward / reference).std() < 1e-8
+    assert np.array_equal(run(4, seed=1), signals) and not np.array_equal(run(10, seed=2), signals)
+
+
 def test_a_piezo_dac_moves_the_resonance():
     mode = {"frequency_hz": 1e5, "q": 0.7, "piezo_hz_per_v": 10}
     dacs = [DAC, {"signal": "piezo", "bits": 12}]
@@ -136,6 +191,8 @@ def test_a_piezo_dac_moves_the_resonance():
     [
         ({"format": "if", "if_m": 1, "if_n": 2}, "its own image"),
         ({"if_m": 7, "if_n": 33}, 'only with format = "if"'),
+        ({"jitter_s": 1e-12}, "needs input_frequency_hz"),
+        ({"format": "interleaved", "samples_per_clock": 3}, "1 or an even number"),
         ({"word_bits": 12}, "word_bits must be at least"),
         ({"cavity": 2}, "numbered from 1 to 1"),
         ({"bit": 14}, "Did you mean bits"),

@@ -64,6 +64,12 @@ class ConverterSpec:
         cycles = Fraction(1, 2) if self.format == "interleaved" else self.if_cycles
         return (cycles * self.samples_per_clock).denominator
 
+    def jitter_rad(self, sample_rate_hz: float) -> float:
+        """The rms phase noise that an ADC's clock puts on each of its samples."""
+        if_hz = float(self.if_cycles) * self.samples_per_clock * sample_rate_hz
+        input_hz = self.entry.get("input_frequency_hz") or if_hz
+        return float(math.tau * input_hz * self.entry.get("jitter_s", 0))
+
     @property
     def image_cycles(self) -> float:
         return abs(math.remainder(2 * self.if_cycles, 1))
@@ -148,6 +154,11 @@ def _fault_of(converter: ConverterSpec, cavities: int) -> str:
         )
     if converter.format != "if" and entry["if_m"]:
         return 'if_m has a meaning only with format = "if".'
+    if entry.get("jitter_s") and converter.format != "if" and not entry["input_frequency_hz"]:
+        return "jitter_s needs input_frequency_hz, since this port has no IF to take it from."
+    is_adc, per_clock = "rounding" in entry, converter.samples_per_clock
+    if is_adc and converter.format == "interleaved" and per_clock > 1 and per_clock % 2:
+        return "an interleaved ADC needs samples_per_clock of 1 or an even number."
     return ""
 
 

@@ -1,18 +1,22 @@
 """The firmware's converters: measured signals to ADC words, and DAC words to drive.
 
-    ADC at IF:  word[k] = Re(y[k] · e^{2πi k M/N})
+    ADC at IF:  word[j] = Re(y[k] · e^{2πi (j M/N + f·δt[j])}) + offset
     DAC at IF:  drive = filter(2 x[j] · e^{−2πi j M/N})
 
-k and j count the port's own samples since sample 0, at the firmware's pins.
+k counts clocks and j the port's own samples since sample 0, at the firmware's pins. δt is the
+jitter of the ADC's clock, and f the frequency at its input.
 """
 
+import cmath
 import math
 
 import numpy as np
 
 from llrf_emulator.config import derived, frontend
+from llrf_emulator.kernel.blocks import noise
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
+from llrf_emulator.physics.noise import stream_key
 
 IQ, INTERLEAVED, IF, REAL = range(4)
 _FORMATS = ("iq", "interleaved", "if", "real")
@@ -34,6 +38,10 @@ class Converter(Struct):
     scale: complex  # counts for each unit of an ADC's signal, or units for each count of a DAC
     carrier: Pointer[complex]
     carrier_samples: int
+    # Of an ADC.
+    offset_counts: float
+    jitter_rad: float
+    jitter_key: int
     # Of a DAC: its filter with the delay ahead of it, and the samples that are in them.
     taps: Pointer[float]
     tap_count: int
@@ -43,7 +51,13 @@ class Converter(Struct):
     pair: complex
 
 
-def set_up(converter: Converter, described: frontend.ConverterSpec, held: complex) -> None:
+def set_up(
+    converter: Converter,
+    described: frontend.ConverterSpec,
+    held: complex,
+    sample_rate_hz: float,
+    seed: int,
+) -> None:
     entry = described.entry
     converter.signal, converter.cavity = _SIGNALS.index(entry["signal"]), entry.get("cavity", 1) - 1
     converter.format = _FORMATS.index(described.format)
@@ -54,6 +68,9 @@ def set_up(converter: Converter, described: frontend.ConverterSpec, held: comple
         entry.get("rounding") == "floor",
         entry["delay_samples"],
     )
+    converter.offset_counts = entry.get("offset_counts", 0.0)
+    converter.jitter_rad = described.jitter_rad(sample_rate_hz)
+    converter.jitter_key = stream_key(seed, "adc clock", described.samples_per_clock)
     cycles = described.if_cycles
     turns = np.arange(cycles.denominator) * cycles.numerator % cycles.denominator
     converter.carrier = np.exp(1j * math.tau * turns / cycles.denominator)
@@ -78,7 +95,8 @@ def set_up(converter: Converter, described: frontend.ConverterSpec, held: comple
 @inline
 def source_sample(converter: Converter, sample: int) -> int:
     """The sample of the signal that an ADC shows at this clock. An I and its Q are of the same."""
-    return (sample & -2 if converter.format == INTERLEAVED else sample) - converter.delay_samples
+    pair_takes_two_clocks = converter.format == INTERLEAVED and converter.samples_per_clock == 1
+    return (sample & -2 if pair_takes_two_clocks else sample) - converter.delay_samples
 
 
 @stage
@@ -86,24 +104,31 @@ def sample_into(
     words: Pointer[np.int32], at: int, converter: Converter, signal: complex, sample: int
 ) -> tuple[int, bool]:
     """Write one clock of an ADC. Returns where the next word goes, and whether this one clipped."""
-    counts = signal * converter.scale
-    if converter.conjugates:
-        counts = counts.conjugate()
-    first = counts.real
-    if converter.format == IF:
-        first = (counts * converter.carrier[sample % converter.carrier_samples]).real
-    elif converter.format == INTERLEAVED and sample & 1:
-        first = counts.imag
-    words[at], clips = _word(converter, first)
-    if converter.format != IQ:
-        return at + 1, clips
-    words[at + 1], q_clips = _word(converter, counts.imag)
-    return at + 2, clips or q_clips
+    steady, first, clips = signal * converter.scale, sample * converter.samples_per_clock, False
+    for index in range(first, first + converter.samples_per_clock):
+        counts = steady
+        if converter.jitter_rad:
+            moment = index & -2 if converter.format == INTERLEAVED else index
+            late = noise.normal_pair(converter.jitter_key, moment).real
+            counts *= cmath.rect(1.0, converter.jitter_rad * late)
+        if converter.conjugates:
+            counts = counts.conjugate()
+        value = counts.real
+        if converter.format == IF:
+            value = (counts * converter.carrier[index % converter.carrier_samples]).real
+        elif converter.format == INTERLEAVED and index & 1:
+            value = counts.imag
+        words[at], has_clipped = _word(converter, value)
+        at, clips = at + 1, clips or has_clipped
+        if converter.format == IQ:
+            words[at], has_clipped = _word(converter, counts.imag)
+            at, clips = at + 1, clips or has_clipped
+    return at, clips
 
 
 @inline
 def _word(converter: Converter, counts: float) -> tuple[int, bool]:
-    half = 1 << (converter.bits - 1)
+    half, counts = 1 << (converter.bits - 1), counts + converter.offset_counts
     rounded = np.floor(counts) if converter.floors else np.rint(counts)
     kept = int(max(min(rounded, half - 1.0), -1.0 * half))
     return (kept + half * converter.is_offset) << converter.shift, kept != rounded

@@ -366,7 +366,9 @@ class LoopPort:
             described = frontend.converters(config, side)
             made = converters.Converter.several(len(described))
             for converter, description in zip(made, described, strict=True):
-                converters.set_up(converter, description, state.held)
+                converters.set_up(
+                    converter, description, state.held, config["sample_rate_hz"], self.machine.seed
+                )
                 state.has_piezo |= converter.signal == converters.PIEZO
             setattr(state, f"{side}s", made)
             setattr(state, f"{side}_count", len(made))

@@ -14,6 +14,8 @@ _WORDS = (
             kind=Kind.TEXT),
     _choice("format", "`iq` has a word each for I and Q, `interleaved` sends them in turn, and "
             "`if` has real samples of the carrier.", "iq", choices=("iq", "interleaved", "if")),
+    _integer("samples_per_clock", "The number of this converter's samples in each clock of your "
+             "design, which runs at `sample_rate_hz`.", 1, limits=(1, 32)),
     _integer("if_m", "The IF is M/N of this port's sample rate.", 0, limits=(0, 1_000_000)),
     _integer("if_n", "The N of that ratio.", 1, limits=(1, 65_536)),
     _integer("bits", "The converter's resolution.", 16, "bits", (8, 32)),
@@ -41,12 +43,17 @@ _ADC = (
     *_WORDS,
     _choice("rounding", "Whether the ADC rounds to the nearest count, or down.", "nearest",
             choices=("nearest", "floor")),
+    Setting("offset_counts", "The ADC's DC offset. It is added to every word before rounding.",
+            0.0, "counts", (-2**31, 2**31)),
+    Setting("jitter_s", "The rms jitter of the ADC's clock. It is white, and all ADCs of one "
+            "sample rate share it.", 0.0, "s", (0, 1e-6)),
+    Setting("input_frequency_hz", "The frequency at the ADC's analogue input, which turns jitter "
+            "into phase noise. Zero means the IF, as if it were not undersampled.", 0.0, "Hz",
+            (0, 1e12)),
 )
 _DAC = (
     _choice("signal", "The signal that this DAC drives. The piezo takes one real word in each "
             "clock.", "drive", choices=("drive", "piezo")),
-    _integer("samples_per_clock", "The number of DAC samples in each ADC clock.", 1,
-             limits=(1, 32)),
     *_WORDS,
 )
 _ALIAS = (
