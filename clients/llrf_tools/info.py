@@ -47,7 +47,7 @@ def describe(config: StationConfig) -> dict[str, _Rows]:
             (
                 "forward_phase_deg",
                 "Forward phase",
-                math.degrees(cmath.phase(point.forward_sqrt_w)),
+                math.degrees(cmath.phase(point.forward_sqrt_w)) + 0.0,  # never −0
                 "deg",
             ),
             ("reverse_kw", "Reverse power", 1e-3 * abs(point.reverse_sqrt_w) ** 2, "kW"),

@@ -35,8 +35,12 @@ def info(
             name.replace("_", " ").capitalize(), ("", "", ""), [row[1:] for row in rows]
         )
     if chosen:
-        listed = [(key, _setting(value), why) for key, value, why in chosen]
-        options.print_table("Derived", ("", "", ""), listed)
+        print("Derived\n")
+    for key, value, why in chosen:
+        print(
+            f"  {key} = {_setting(value)}\n      {why}",
+            end="\n\n" if key == chosen[-1][0] else "\n",
+        )
     for key, rows in tables.items():
         options.print_table(key, ("", "", ""), [(row[1], _shown(row[2]), row[3]) for row in rows])
 
@@ -44,9 +48,9 @@ def info(
 def _setting(value: Any) -> str:
     """As a station file has it. Of a list for the cavities, only the first few."""
     if isinstance(value, dict):
-        return ", ".join(f"{key} = {item:.4g}" for key, item in value.items() if item)
+        return "{" + ", ".join(f"{key} = {item:.4g}" for key, item in value.items() if item) + "}"
     if isinstance(value, list):
-        return "; ".join(map(_setting, value[:5])) + "; ..." * (len(value) > 5)
+        return "[" + ", ".join(map(_setting, value[:5])) + ", ..." * (len(value) > 5) + "]"
     return f"{value:.6g}" if isinstance(value, float) else json.dumps(value)
 
 

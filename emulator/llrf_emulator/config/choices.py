@@ -83,7 +83,10 @@ def _with_best_fill(layers: Layers) -> Layers:
     for mode, timed in itertools.product(_modes(layers), _fills(layers)):
         candidate = _with_detuning(timed)
         if mode == "SELAP":
-            reason = "The Lorentz force detunes the cavity too far for a PI loop to fill it."
+            reason = (
+                "The self-excited loop follows the resonance, which the Lorentz force moves in "
+                "the fill."
+            )
             candidate = _chosen(candidate, "controller.mode", mode, reason)
         config = StationConfig(candidate)
         if not obstacles.can_be_rehearsed(config):
