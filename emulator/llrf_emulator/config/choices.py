@@ -119,7 +119,9 @@ def _fills(layers: Layers) -> Iterator[Layers]:
     draft = Draft(layers)
     time_constant_s = 1 / derived.cavity(draft).gamma_per_s
     for fill_s in dict.fromkeys(_fill_times_s(draft, time_constant_s)):
-        reason = f"It is {fill_s / time_constant_s:.2g} time constants of the cavity."
+        reason = f"It is {float(f'{fill_s / time_constant_s:.2g}'):g} time constants of the cavity."
+        if not derived.is_pulsed(draft) and fill_s > 1.1 * _CW_FILLS[0] * time_constant_s:
+            reason += " The mechanical modes or the loop need more than the usual five."
         yield _chosen(layers, "timing.fill_s", fill_s, reason)
 
 
