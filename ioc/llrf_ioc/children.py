@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import Any
 
 from llrf_emulator.errors import InputError, LlrfError
@@ -61,13 +62,14 @@ class Child:
         """None if it stays silent. Raises ChildEndedError if it has ended."""
         assert self.process.stdout
         # Counted in short looks, so that a suspension of this process is not blamed on the child.
-        looks = round(patience_s / _LOOK_S)
-        while looks:
+        # Nor is the time that it has to wait for a busy machine.
+        silent_s, queued_s = 0.0, self._queued_s()
+        while silent_s - max(self._queued_s() - queued_s, 0) < patience_s:
             try:
                 async with asyncio.timeout(_LOOK_S):
                     line = await self.process.stdout.readline()
             except TimeoutError:
-                looks -= 1
+                silent_s += _LOOK_S
                 continue
             if not line:
                 raise ChildEndedError(await self.ending() + when)
@@ -75,6 +77,12 @@ class Child:
                 return dict(json.loads(line.removeprefix(READY_MARK)))
             sys.stderr.write(line.decode(errors="replace").lstrip("\n"))
         return None
+
+    def _queued_s(self) -> float:
+        """How long it has been ready to run and had no processor, where Linux tells."""
+        with contextlib.suppress(OSError, IndexError):
+            return 1e-9 * int(Path(f"/proc/{self.process.pid}/schedstat").read_text().split()[1])
+        return 0.0
 
     async def ending(self) -> str:
         """Waits until it has ended, and says how."""
