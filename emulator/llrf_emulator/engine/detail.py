@@ -37,6 +37,14 @@ class _Interest:
         return list(self._until_s)
 
 
+def _copied(samples: NDArray, last: NDArray | None) -> NDArray:
+    """Into the last copy if it fits, since fresh pages cost more than the copy does."""
+    if last is None or last.shape != samples.shape:
+        return samples.copy()
+    last[:] = samples
+    return last
+
+
 class FullRateRecord:
     def __init__(self) -> None:
         self._interest = _Interest()
@@ -49,7 +57,10 @@ class FullRateRecord:
         block, waveforms = record.block, record.waveforms
         self.offset, self._shared = block.first_sample - record.zero_sample, {}
         self._own = {
-            cavity: {name: getattr(block, name)[cavity].copy() for name in CHANNELS}
+            cavity: {
+                name: _copied(getattr(block, name)[cavity], self._own.get(cavity, {}).get(name))
+                for name in CHANNELS
+            }
             | {"detuning": waveforms["detuning.waveform"][cavity]}
             for cavity in self._interest.cavities()
         }
