@@ -302,7 +302,7 @@ class Controllers:
             self._lose("disconnected")
 
     def _lose(self, how: str) -> None:
-        self.on_event(f"The outside controller {how}, so its drive is zero")
+        self.on_event(f"The external controller {how}, so its drive is zero")
         if self._mailboxes and self._holder:
             self._holder[0].send(self._holder[1], error_frame(b"", f"This controller {how}."))
         self._release(is_lost=True)

@@ -91,9 +91,13 @@ class LoopPort:
         config, rate_hz = self.machine.config, self.machine.config["sample_rate_hz"]
         adcs, dacs = (frontend.converters(config, side) * asked.words for side in ("adc", "dac"))
         if asked.words and not (adcs and dacs):
-            raise InputError("Words need frontend.adc and frontend.dac in the station file.")
+            raise InputError(
+                "A loop with words needs frontend.adc and frontend.dac in the station file."
+            )
         if asked.words and (asked.decimation > 1 or asked.piezo):
-            raise InputError("Words take no decimation, and a piezo only through frontend.dac.")
+            raise InputError(
+                "A loop with words has no decimation, and its piezo needs a frontend.dac."
+            )
         own_delay = frontend.look_ahead_samples(config, asked.words)
         options = (
             Option.WORDS * asked.words | Option.PIEZO * asked.piezo | Option.REALTIME * is_realtime
@@ -209,7 +213,7 @@ class LoopPort:
             )
         if length > len(self._request):
             raise InputError(
-                f"The frame has {length} bytes. A block's drive has {len(self._request)}."
+                f"The frame has {length} bytes. The drive for a block must have {len(self._request)}."
             )
         self._accept(header)
         if self.stand_in:
