@@ -27,11 +27,11 @@ async def the_controller_locks_the_field(dut):
     await ClockCycles(dut.clk, 2)
     dut.reset.value = 0
 
-    station = Station.from_file(Path(__file__).with_name("station.toml"), CASE.get("overrides"))
+    settings = {"controller.phase_deg": CASE.get("phase_deg", 0)} | (CASE.get("overrides") or {})
+    station = Station.from_file(Path(__file__).with_name("station.toml"), settings)
     with Driver(dut, station, dut.clk) as driver:
         await driver.run(180e-6)
-
-    last = station.recent(40e-6)
-    errors = rms_errors(last.field[0], setpoint)
-    Path("errors.json").write_text(json.dumps(errors))
-    assert last.beam_gate.all() and max(errors) < 0.1
+        last = station.recent(40e-6)
+        errors = rms_errors(last.field[0], setpoint)
+        Path("errors.json").write_text(json.dumps(errors))
+        assert last.beam_gate.all() and max(errors) < 0.1, str(await driver.diagnose())

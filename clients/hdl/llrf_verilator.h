@@ -51,9 +51,11 @@ class LlrfHarness {
         }
     }
 
-    // Hands the drive back. Without this, the service takes the controller for lost.
+    // Hands the drive back, and prints the first trip and the final errors to standard error.
+    // Without this, the service takes the controller for lost.
     void detach() {
         if (llrf_detach(&loop_)) throw std::runtime_error(loop_.error);
+        if (loop_.summary[0]) fprintf(stderr, "%s\n", loop_.summary);
     }
 
   private:

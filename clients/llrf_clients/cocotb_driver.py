@@ -10,6 +10,7 @@ import numpy as np
 from llrf_clients.hdl_ports import input_ports
 from llrf_emulator.block import Flag
 from llrf_emulator.config.frontend import ConverterSpec
+from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.errors import InputError, LlrfError, missing_extra, shown, suggestion
 
 try:
@@ -22,6 +23,7 @@ FLAG_PINS = {str(flag.name).lower(): flag.value for flag in Flag} | {
     "trigger": Flag.BEAM_TRIGGER.value
 }
 _LONGEST_STALL_CLOCKS = 100_000
+_OPEN_LOOP_STEP_BLOCKS = 32
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class Driver:
         self._adc_ready, self._dac_valid = adc_ready, dac_valid
         self._watches_handshake = adc_ready is not None or dac_valid is not None
         self._clock, self._edge = clock, FallingEdge(clock)
+        self._source = source
         self.loop = source.loop(words=True)
 
     async def run(self, seconds: float) -> None:
@@ -114,6 +117,24 @@ class Driver:
         if is_offering and (self._offering or self._watches_handshake):
             await RisingEdge(self._clock)
             self._offer(False)
+
+    async def diagnose(self) -> Diagnosis:
+        """Say whether the design holds the field, and if not, the likely cause and its cure.
+
+        A design that has failed is clocked on with its loop held open, for some thousands of loop
+        delays. Reset it before you run it again.
+
+        Returns:
+            The report, which is made to be printed.
+
+        Raises:
+            InputError: The design has not run yet.
+        """
+        if not (found := self._source.diagnose()).has_failed:
+            return found
+        while self._source.hold_loop_open():
+            await self.run(_OPEN_LOOP_STEP_BLOCKS * self.loop.terms.rows / self.loop.sample_rate_hz)
+        return self._source.diagnose()
 
     def __enter__(self) -> Self:
         return self

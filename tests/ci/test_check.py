@@ -4,6 +4,10 @@ from xml.etree import ElementTree
 
 import pytest
 
+from llrf_emulator import design
+from llrf_emulator.config import loader
+from llrf_tools.check.results import Outcome
+from llrf_tools.check.session import Subject, run_check
 from support import ROOT, SINGLE_PRESETS, cli
 
 STATION = ROOT / "clients/c/station.toml"
@@ -55,19 +59,21 @@ def test_an_open_loop_fails_and_names_stay_text_in_the_reports(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "expected"),
+    ("fault", "expected", "cause"),
     [
-        ({}, set()),
-        ({"unwinds": False}, {"recovery from saturation", "restart after a trip"}),
-        ({"kp": 1800}, {"gain margin"}),
-        ({"sign": -1}, None),
+        ({}, set(), None),
+        ({"unwinds": False}, {"recovery from saturation", "restart after a trip"}, "windup"),
+        ({"kp": 1800}, {"gain margin"}, "oscillation from the delay"),
+        ({"sign": -1}, None, "wrong sign"),
     ],
 )
-def test_a_planted_fault_fails_on_its_own_line(tmp_path, fault, expected):
+def test_a_planted_fault_fails_on_its_own_line(tmp_path, fault, expected, cause):
     (tmp_path / "plugin.py").write_text(
         PLUGIN.format(**{"sign": 1, "kp": 700, "unwinds": True} | fault)
     )
     failed = failures(tmp_path, STATION, "--plugin", tmp_path / "plugin.py", *LIMITS)
+    found = ElementTree.parse(tmp_path / "junit.xml").find(".//property[@name='causes']")
+    assert (None if found is None else found.get("value")) == cause
     if expected is None:
         assert {"amplitude error", "phase error"} <= failed
     else:
@@ -123,3 +129,19 @@ def test_the_measured_margins_are_those_of_the_design(tmp_path):
     assert float(found["gain margin"]) == pytest.approx(designed["gain_margin_db"], abs=0.3)
     assert float(found["phase margin"]) == pytest.approx(designed["phase_margin_deg"], abs=1.5)
     assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings", "mode_hz"),
+    [
+        ("lcls2", {"controller.notch_width_hz": 20e3, "check.settling_s": 80e-6}, 800e3),
+        ("xfel", {"controller.notch_width_hz": 20e3}, 800e3),
+        ("ess-medium-beta", {"controller.notch_width_hz": 20e3}, 600e3),
+    ],
+)
+def test_the_gain_margin_is_right_where_a_passband_mode_sets_it(preset, settings, mode_hz):
+    config = loader.load(preset, settings | {"start": "operating", "check.warm_up_s": 0.15})
+    run_check(config, Subject(), outcome := Outcome("", 0))
+    (found,) = (result for result in outcome.results if result.name == "gain margin")
+    assert found.value == pytest.approx(design.margins(config).gain_margin_db, abs=0.5)
+    assert found.value < 8 and found.open_loop.critical_hz == pytest.approx(mode_hz, rel=0.15)

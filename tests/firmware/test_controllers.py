@@ -1,11 +1,13 @@
 """The Verilog and C controllers, and plugins."""
 
+import re
 import runpy
 import sys
 
 import numpy as np
 import pytest
 
+from llrf_clients import RunningService
 from llrf_emulator import InputError, LlrfError, Station
 from support import ROOT, assert_same_bits, needs, run
 
@@ -13,9 +15,13 @@ FIRMWARE = runpy.run_path(str(ROOT / "examples/firmware.py"))
 C_STATION = ROOT / "clients/c/station.toml"
 ADC = Station.from_file(ROOT / "clients/hdl/station.toml").get("frontend.adc")[0]
 CASES = {
-    "+30°": (30, {}, True),
-    "conjugated": (30, {"frontend.adc": [ADC | {"conjugate": True}]}, False),
-    "delayed": (0, {"loop.delay_s": 8e-6}, False),
+    "+30°": (30, {}, ""),
+    "conjugated": (
+        30,
+        {"frontend.adc": [ADC | {"conjugate": True}]},
+        "Set conjugate = false in the probe's",
+    ),
+    "delayed": (0, {"loop.delay_s": 8e-6}, "Oscillation from the delay"),
 }
 
 
@@ -28,8 +34,26 @@ def build(tmp_path_factory):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("simulator", ["under_icarus", "under_verilator"])
 def test_the_verilog_controller_locks_unless_the_loop_is_wrong(build, simulator, case):
-    phase_deg, overrides, locks = CASES[case]
-    assert FIRMWARE["is_locked"](FIRMWARE[simulator](build, phase_deg, overrides)) == locks
+    phase_deg, overrides, cause = CASES[case]
+    assert FIRMWARE["is_locked"](FIRMWARE[simulator](build, phase_deg, overrides)) != bool(cause)
+    if simulator == "under_icarus":
+        assert cause in (build / "icarus.log").read_text()
+
+
+@needs("verilator", "g++", "make")
+@pytest.mark.parametrize(
+    ("phase_deg", "printed"),
+    [
+        (0, r"Final errors: 0\.0\d+ % and 0\.0\d+° rms"),
+        (180, r"First trip: \w.* CAV1, at [\d.]+ µs"),
+    ],
+)
+def test_the_verilator_harness_prints_how_the_run_went(build, phase_deg, printed):
+    program, settings = FIRMWARE["build_harness"](build), {"amplifier.phase_deg": phase_deg}
+    settings["interlocks.field_mv"] = 21
+    station = ROOT / "clients/hdl/station.toml"
+    with RunningService(station, overrides=settings, clock="lockstep") as service:
+        assert re.match(printed, run([program, "1e-3"], env=service.environment).stderr)
 
 
 @needs("yosys")
