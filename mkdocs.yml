@@ -46,6 +46,10 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/your-cavity.md
+      - tutorials/your-controller.md
+      - tutorials/first-shift.md
   - How-to guides:
       - how-to/use-python.md
       - how-to/use-the-clients.md
