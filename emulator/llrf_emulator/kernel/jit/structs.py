@@ -163,8 +163,8 @@ class Struct:
             if isinstance(value, list):
                 for struct, each in zip(own, value, strict=True):
                     struct.load(each)
-            elif isinstance(value, np.ndarray):
-                own[:] = value
+            elif isinstance(value, bytes):
+                own[:] = np.frombuffer(value.ljust(own.nbytes, b"\0"), own.dtype).reshape(own.shape)
             setattr(self, name, own)
 
     def clear(self) -> None:
@@ -195,7 +195,8 @@ def _saved(held: Any) -> Any:
         return held.saved()
     if isinstance(held, list):
         return [struct.saved() for struct in held]
-    return held.copy() if held.flags.writeable else _Shared(held)
+    # A log is mostly empty, and its zeros would be most of a snapshot.
+    return held.tobytes().rstrip(b"\0") if held.flags.writeable else _Shared(held)
 
 
 def _caster(kind: Any) -> Any:
