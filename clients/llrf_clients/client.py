@@ -130,6 +130,25 @@ class Client:
         """
         self._link.ask("answer", text=text)
 
+    def begin(self) -> None:
+        """Start a drill that waits for Start."""
+        self._link.ask("begin")
+
+    def hint(self) -> str:
+        """Buy the next hint for a drill's present goal.
+
+        Returns:
+            The hint.
+
+        Raises:
+            InputError: The goal has no further hint.
+        """
+        return str(self._link.ask("hint")[0]["hint"])
+
+    def retry(self) -> None:
+        """Set a finished drill up again with new hidden errors, to wait for Start."""
+        self._link.ask("retry")
+
     def finish(self) -> None:
         """End the drill, and score it."""
         self._link.ask("finish")

@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 from llrf_emulator.errors import LlrfError
 from llrf_emulator.wire.plan import Clock, Plan
+from llrf_ioc.debrief import verdict
 from llrf_ioc.service import Service
 
 
@@ -47,7 +49,8 @@ class Coach:
     def __init__(self, service: Service, stays: bool) -> None:
         self._service, self._stays = service, stays
         self._is_over = asyncio.Event()
-        self._goals_met = 0
+        self._goals_met, self._message = 0, ""
+        self._debrief: dict[str, Any] | None = None
         self.has_failed = False
 
     async def run(self) -> None:
@@ -58,6 +61,8 @@ class Coach:
             f"  {n}. {goal['text']}" for n, goal in enumerate(drill["goals"], start=1)
         )
         print("", drill["title"], *paragraphs, goals, sep="\n\n", flush=True)
+        if mirror.status.readings["drill.state"] == "waiting":
+            print("\nThe drill waits for Start on the page, or for the PV DRILL:START.", flush=True)
         mirror.listeners.append(self._follow)
         serving, over = (
             asyncio.create_task(self._service.run()),
@@ -83,24 +88,37 @@ class Coach:
             over.cancel()
 
     async def _follow(self) -> None:
-        drill = self._service.mirror.status.drill or {}
+        status = self._service.mirror.status
+        if status.readings["is_replay"]:
+            return
+        drill, message = status.drill or {}, status.readings["drill.message"]
         met = [goal for goal in drill["goals"] if goal["met_s"] is not None]
         for goal in met[self._goals_met :]:
             print(f"Goal met at {goal['met_s']:.1f} s: {goal['text']}", flush=True)
-        self._goals_met = len(met)
-        if (debrief := drill["debrief"]) and not self._is_over.is_set():
+        if message != self._message and message and not message.startswith("Goal met"):
+            print(message, flush=True)
+        self._goals_met, self._message = len(met), message
+        if (debrief := drill["debrief"]) and debrief != self._debrief:
             self._is_over.set()
-            self.has_failed = not debrief["has_passed"]
-            lines = [
-                f"\nDebrief: {'failed' if self.has_failed else 'passed'}, with a score of "
-                f"{debrief['score']}",
-                f"  {len(met)} of {len(drill['goals'])} goals in {debrief['time_s']:.0f} s. "
-                f"Trips: {debrief['trips']}, of which "
-                f"{debrief['own_trips']} your own. Wrong answers: {debrief['wrong_answers']}. "
-                f"Seed: {debrief['seed']}.",
-                "What was wrong:",
-                *(f"  {secret}" for secret in drill["secrets"]),
-                "What happened:",
-                *(f"  {entry['time_s']:8.1f} s  {entry['text']}" for entry in debrief["log"]),
-            ]
-            print("\n".join(lines), flush=True)
+            self._debrief, self.has_failed = debrief, not debrief["has_passed"]
+            print("\n".join(_debrief_lines(drill, debrief)), flush=True)
+
+
+def _debrief_lines(drill: dict[str, Any], debrief: dict[str, Any]) -> Iterator[str]:
+    def indented(text: str) -> str:
+        return textwrap.fill(text, 96, initial_indent="  ", subsequent_indent="    ")
+
+    yield f"\nDebrief: {verdict(debrief).lower()}"
+    yield indented(
+        f"{debrief['reason']} {debrief['goals_met']} of {len(drill['goals'])} goals in "
+        f"{debrief['time_s']:.0f} s. Trips: {debrief['trips']}, of which {debrief['own_trips']} "
+        f"your own. Wrong answers: {debrief['wrong_answers']}. Seed: {debrief['seed']}."
+    )
+    if debrief["deductions"]:
+        yield "Where you lost points:"
+        yield from (indented(f"{each['points']}: {each['why']}") for each in debrief["deductions"])
+    yield "What was wrong:"
+    yield from (indented(" ".join(lesson.values())) for lesson in debrief["lessons"])
+    yield from map(indented, drill["secrets"])
+    yield "What happened:"
+    yield from (f"  {entry['time_s']:8.1f} s  {entry['text']}" for entry in debrief["log"])

@@ -1,7 +1,6 @@
 """Runs a check or a simulation at many settings, and keeps each result as it comes."""
 
 import contextlib
-import csv
 import itertools
 import json
 import math
@@ -296,16 +295,3 @@ def _end_with_parent() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run text that starts like a formula.
-        return (
-            f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-        )
-
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
-        writer.writeheader()
-        writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)

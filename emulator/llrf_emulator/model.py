@@ -153,6 +153,10 @@ class Model(ABC):
             done += count
             self.apply_scheduled()
 
+    def scheduled(self) -> list[tuple[int, str, Any]]:
+        """The sample, key and value of each change that waits, in no order."""
+        return [(sample, key, value) for sample, _, key, value in self._scheduled]
+
     def apply_scheduled(self) -> None:
         while self.next_scheduled <= self.sample:
             _, _, key, value = heapq.heappop(self._scheduled)

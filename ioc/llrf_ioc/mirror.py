@@ -11,7 +11,7 @@ from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire import link, messages, stream
 from llrf_emulator.wire.plan import Plan
 from llrf_emulator.wire.status import Status
-from llrf_ioc.pvs import ANSWER_KEY, FINISH_KEY, INVALID, Pv
+from llrf_ioc.pvs import ANSWER_KEY, DRILL_COMMANDS, INVALID, Pv
 
 _STALE_AFTER_S = 1.5
 _TIMEOUT_S = 5.0
@@ -74,10 +74,10 @@ class Mirror:
                     raise InputError(refusal)
                 if key == ANSWER_KEY:
                     await self.ask("answer", text=str(value))
-                elif key != FINISH_KEY:
+                elif key not in DRILL_COMMANDS:
                     await self.ask("set", key=key, value=value)
                 elif value not in (0, "Off"):
-                    await self.ask("finish")
+                    await self.ask(DRILL_COMMANDS[key])
             except InputError:
                 await self.refresh()
                 raise
@@ -88,6 +88,9 @@ class Mirror:
 
     async def _take(self, status: Status) -> None:
         if self.is_stale or status.serial > self.status.serial:
+            if not self._is_instructor:
+                # An operator is not told of a fault, whoever injected it.
+                status.events = [event for event in status.events if not event["is_truth"]]
             self.status, self.is_stale = status, False
             await self._tell()
 

@@ -19,6 +19,13 @@ DEFAULT_PREFIX = "SIM:LLRF:"
 MINOR, MAJOR, INVALID = 1, 2, 3
 WARNS_AT = 0.9  # of an interlock's limit
 ANSWER_KEY, FINISH_KEY = "drill.answer", "drill.finish"
+# The engine's command for each of a drill's buttons.
+DRILL_COMMANDS = {
+    "drill.start": "begin",
+    "drill.hint": "hint",
+    FINISH_KEY: "finish",
+    "drill.retry": "retry",
+}
 
 _NAME = re.compile(r"[A-Za-z0-9_:;+\-\[\]<>{}]{1,60}")
 _OF_CAVITY = re.compile(r"CAV([1-9][0-9]{0,3}):(.+)")
@@ -46,7 +53,15 @@ _DRILL_INPUTS = (
         pv="DRILL:ANSWER",
         kind=Kind.TEXT,
     ),
-    Setting(FINISH_KEY, "Ends the drill.", False, pv="DRILL:FINISH", kind=Kind.ACTION),
+    *(
+        Setting(key, description, False, pv=key.upper().replace(".", ":"), kind=Kind.ACTION)
+        for key, description in {
+            "drill.start": "Starts a drill that waits.",
+            "drill.hint": "Buys the next hint, which `DRILL:MESSAGE` then shows.",
+            FINISH_KEY: "Ends the drill.",
+            "drill.retry": "Sets a finished drill up again, with new hidden errors.",
+        }.items()
+    ),
 )
 
 

@@ -15,6 +15,7 @@ from llrf_emulator.errors import LlrfError, missing_extra
 from llrf_emulator.wire.plan import Plan
 from llrf_ioc.ca import network
 from llrf_ioc.children import Child
+from llrf_ioc.engine_process import EngineProcess
 from llrf_ioc.keepers import RecorderKeeper, keep_page
 from llrf_ioc.mirror import Mirror
 from llrf_ioc.pvs import DEFAULT_PREFIX, PvTable
@@ -41,7 +42,14 @@ class ServiceOptions:
 
 
 class Service:
-    def __init__(self, plan: Plan, options: ServiceOptions, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        options: ServiceOptions,
+        warn: Callable[[str], None],
+        engine_process: EngineProcess | None = None,
+    ) -> None:
+        self._engine_process = engine_process or EngineProcess()
         self._plan, self._options, self._warn = plan, options, warn
         station = plan.station
         self._table = PvTable(options.prefix, station["cavity.count"], station["epics.aliases"])
@@ -52,6 +60,11 @@ class Service:
         self._recorder: RecorderKeeper | None = None
         self._troubles: dict[str, str] = {}
         self.facts: dict[str, Any] = {}
+
+    @property
+    def plan(self) -> Plan:
+        """Once the service has started, it names the private sockets."""
+        return self._plan
 
     async def start(self) -> None:
         """A start that fails leaves every file as it was."""
@@ -79,7 +92,7 @@ class Service:
             "pid": os.getpid(),
             "has_aliases": bool(plan.station["epics.aliases"]),
         }
-        self._children["engine"] = await Child.start("engine", "llrf_emulator.engine", asdict(plan))
+        self._children["engine"] = await self._engine_process.take(plan)
         if options.record:
             writer = await Child.start("recorder", "llrf_emulator.recording.writer", None)
             self._recorder = RecorderKeeper(writer, options.record, plan.station["sample_rate_hz"])
@@ -180,7 +193,7 @@ class Service:
         note = "Compiling the model. That takes about 20 s, and only the first time."
         timer = asyncio.get_running_loop().call_later(_SAYS_WHY_SLOW_AFTER_S, self._warn, note)
         try:
-            report = await self._children["engine"].ready()
+            report = await self._engine_process.ready(self._plan)
         finally:
             timer.cancel()
         for warning in report["warnings"]:

@@ -1,8 +1,5 @@
 """A scripted trainee, who has the trainee's PVs and nothing else. The test only lets time pass."""
 
-import contextlib
-import math
-
 import numpy as np
 import pytest
 
@@ -10,103 +7,13 @@ from llrf_clients import EpicsClient
 from llrf_emulator import InputError
 from llrf_emulator.config.drill import drill_names, load_drill
 from support import ROOT, cli, refused
+from trainee import Trainee, solve
 
 
-class Trainee(EpicsClient):
+class PvTrainee(EpicsClient, Trainee):
     def __init__(self, service):
         super().__init__(service.prefix, 30)
         self.wait = service.advance
-
-    def set(self, wait_s=0.0, **values):
-        for name, value in values.items():
-            self.put(name.replace("__", ":"), value)
-        self.wait(wait_s)
-
-    def tune(self, hz_per_step, goal_hz=0, wait_s=0.2):
-        steps = round((goal_hz - self.get("CAV1:MEAS:DETUNING")) / hz_per_step)
-        self.set(
-            wait_s + abs(steps) / self.get("CAV1:TUNER:SPEED"),
-            CAV1__TUNER__TARGET=self.get("CAV1:TUNER:TARGET") + steps,
-        )
-
-    def reset(self):
-        for _ in range(10):
-            with contextlib.suppress(InputError):
-                return self.put("ILK:RESET", 1)
-            self.wait(0.3)
-
-
-def bring_up(t):
-    t.wait(0.1)
-    t.set(0.7, ILK__RESET=1, CTRL__SOURCE="PV", DRIVE__AMP=10, RF__ENABLE=1)
-    t.set(0.7, CTRL__OUT_GAIN=20 * math.log10(10 / t.get("CAV1:FWD:AMP")), CTRL__SOURCE="Internal")
-    t.tune(1.4, wait_s=0.7)
-    t.set(0.05, RF__ENABLE=0)
-    t.set(0.2, DRILL__ANSWER=f"{t.get('CAV1:DECAY:QL'):.4g}", CTRL__MODE="SELA", RF__ENABLE=1)
-    for voltage_mv in (8, 13, 16):
-        t.set(0.15, CTRL__AMP=voltage_mv)
-        t.tune(1.4)
-    t.tune(1.4, wait_s=0.4)
-    t.set(2.6, CTRL__MODE="SELAP")
-
-
-def post_mortem(t):
-    for trip in (1, 2, 3):
-        while t.get("PM:COUNT") < trip:
-            t.wait(0.5)
-        time_s, probe, reverse = (
-            t.get(name) for name in ("PM:TIME_WF", "CAV1:PM:PROBE:AMP_WF", "CAV1:PM:REV:AMP_WF")
-        )
-        has_emptied, emits = probe[-1] < 0.2 * probe[0], reverse[time_s > 1e-3].mean() > 10
-        t.put(
-            "DRILL:ANSWER",
-            "quench" if has_emptied else "probe glitch" if emits else "waveguide arc",
-        )
-        t.reset()
-        t.wait(1.5)
-
-
-def flatten_pulse(t):
-    def slope_hz():
-        flat = t.get("CAV1:MEAS:DETUNING_WF")[t.get("BEAM:GATE_WF") == 1]
-        return flat[-30:].mean() - flat[:30].mean()
-
-    def amplitudes():
-        return t.get("CAV1:PROBE:AMP_WF")[t.get("BEAM:GATE_WF") == 1][[0, -1]] / 8.1 - 1
-
-    t.wait(0.3)
-    without_hz = slope_hz()
-    t.set(0.3, CAV1__PIEZO__AMP=15)
-    t.set(0.3, CAV1__PIEZO__AMP=15 * without_hz / (without_hz - slope_hz()))
-    t.tune(1.4)
-    t.tune(1.4, wait_s=0.8)
-    t.set(0.3, CTRL__FEEDBACK=0, CTRL__BEAM_FF=1)
-    for _ in range(6):
-        start, end = amplitudes()
-        t.set(
-            0.2,
-            CTRL__OUT_GAIN=t.get("CTRL:OUT_GAIN") - 9 * start,
-            CTRL__BEAM_FF=t.get("CTRL:BEAM_FF") - 2 * (end - start),
-        )
-    t.wait(0.8)
-    t.set(0.9, CTRL__FEEDBACK=1)
-
-
-def beam_phase(t):
-    def forward():
-        return complex(t.get("CAV1:FWD:I"), t.get("CAV1:FWD:Q"))
-
-    t.wait(1.05)
-    loaded = forward()
-    t.set(1, BEAM__ENABLE=0)
-    error_deg = -np.angle(loaded - forward(), deg=True)
-    t.set(1.5, DRILL__ANSWER=f"{error_deg:.1f}", BEAM__PHASE=-error_deg, BEAM__ENABLE=1)
-
-
-def rfq_warm_up(t):
-    t.set(0.2, CTRL__AMP=4.96, BEAM__ENABLE=1)
-    while t.get("DRILL:STATE") == "running" and t.get("SIM:TIME") < 100:
-        t.tune(10, 6800, 0.5)
 
 
 def marked(name):
@@ -120,9 +27,8 @@ def marked(name):
 
 @pytest.mark.parametrize("name", [marked(name) for name in drill_names()])
 def test_a_scripted_trainee_passes(llrf_service, name):
-    trainee = Trainee(llrf_service)
-    globals()[name.replace("-", "_")](trainee)
-    assert (trainee.get("DRILL:STATE"), trainee.get("DRILL:SCORE")) == ("passed", 100)
+    solve(name, pvs := PvTrainee(llrf_service))
+    assert (pvs.get("DRILL:STATE"), pvs.get("DRILL:SCORE")) == ("passed", 100)
     assert "Debrief: passed" in llrf_service.log and "What was wrong:" in llrf_service.log
 
 
@@ -139,7 +45,7 @@ def test_a_trainee_who_does_nothing_fails(name, tmp_path):
 
 @pytest.mark.llrf("bring-up", command="drill", clock="lockstep", seed=1, arguments=["--stay"])
 def test_hidden_values_and_the_truth_are_out_of_reach_until_the_debrief(llrf_service):
-    client, trainee = llrf_service.client, Trainee(llrf_service)
+    client, trainee = llrf_service.client, PvTrainee(llrf_service)
     secrets = [error["value"] for error in load_drill("bring-up", 1)[1]["hidden"]]
     trainee.wait(0.1)
     for name in (

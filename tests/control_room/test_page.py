@@ -309,8 +309,9 @@ def test_only_the_instructor_sees_a_drills_secrets(page, llrf_service):
     assert page.goto(llrf_service.web + "instructor").status == 401
     visit(page, llrf_service.web + "drill")
     expect(page.locator(".view")).to_contain_text("no longer arrives on crest")
-    enter(page, "DRILL:ANSWER", "ten")
-    expect(page.locator('[data-control="DRILL:ANSWER"] .why')).to_contain_text("must be a number")
+    page.get_by_label("Your answer").fill("ten")
+    click(page, "Answer")
+    expect(page.locator(".drill .why")).to_contain_text("must be a number")
     assert "phase_error_deg" not in page.content()
     visit(page, llrf_service.facts["instructor"])
     expect(page.locator(".view")).to_contain_text("beam.phase_error_deg was")
@@ -319,4 +320,4 @@ def test_only_the_instructor_sees_a_drills_secrets(page, llrf_service):
     assert not any("sag" in event["text"] for event in llrf_service.client.status().events)
     llrf_service.client.finish()
     visit(page, llrf_service.web + "drill")
-    expect(page.locator(".view")).to_contain_text("What was wrong:")
+    expect(page.locator(".view")).to_contain_text("What was wrong")

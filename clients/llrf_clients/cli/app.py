@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from llrf_clients.cli.check import check
+from llrf_clients.cli.classroom import class_
 from llrf_clients.cli.design import design
 from llrf_clients.cli.displays import displays
 from llrf_clients.cli.drill import drill
@@ -49,7 +50,7 @@ def _options(
 
 
 for _command in (
-    serve, drill, linac, keys,
+    serve, drill, class_, linac, keys,
     get, set_, watch, health, displays,
     info, files, header, simulate, design,
     check, replay, sweep,

@@ -27,6 +27,14 @@ def drill(
             help="The seed for the hidden errors. By default, each run draws a new seed.",
         ),
     ] = None,
+    settings: options.Settings = None,
+    wait: Annotated[
+        bool | None,
+        typer.Option(
+            help="Wait for Start, or for the trainee's first action. This is the default when the "
+            "page is served."
+        ),
+    ] = None,
     clock: serving.ClockOption = Clock.REALTIME,
     speed: serving.Speed = None,
     prefix: serving.Prefix = DEFAULT_PREFIX,
@@ -63,7 +71,8 @@ def drill(
         "read_only": False,
         "stay": web if stay is None else stay,
     }
-    config, script = load_drill(source, given["seed"])
+    config, script = load_drill(source, given["seed"], options.overrides(settings))
+    script["started_by"] = "trainee" if (web if wait is None else wait) else ""
     serving.run_service(
         config,
         given,

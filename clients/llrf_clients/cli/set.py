@@ -8,7 +8,7 @@ from llrf_clients.cli import options
 from llrf_clients.client import Client
 from llrf_emulator.config import loader
 from llrf_emulator.errors import InputError
-from llrf_ioc.pvs import ANSWER_KEY, FINISH_KEY
+from llrf_ioc.pvs import ANSWER_KEY, DRILL_COMMANDS
 from llrf_tools import remote
 
 
@@ -38,8 +38,10 @@ def set_(
             key = pv.key if pv else name
             if key == ANSWER_KEY:
                 client.answer(text)
-            elif key == FINISH_KEY:
-                client.finish()
+                print(client.get("drill.message"))
+            elif key in DRILL_COMMANDS:
+                if said := getattr(client, DRILL_COMMANDS[key])():
+                    print(said)
             else:
                 print(
                     f"{key} = {text} from sample "

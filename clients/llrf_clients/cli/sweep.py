@@ -103,6 +103,7 @@ def sweep(
 ) -> None:
     """Check or simulate a station over a range of settings, and write a table and a plot."""
     from llrf_tools import sweep as sweeping
+    from llrf_tools.spreadsheet import write_table
 
     is_command, is_simulated = work.lower() not in ("check", "simulate"), work.lower() == "simulate"
     task = sweeping.Work(
@@ -133,7 +134,7 @@ def sweep(
     ):
         sweeping.run(journal, len(points), arguments, executor, on_progress)
     rows = [point | journal.results[index] for index, point in enumerate(points)]
-    sweeping.write_table(output / sweeping.TABLE, rows)
+    write_table(output / sweeping.TABLE, rows)
     keys = [axis.key for axis in axes]
     if not any(isinstance(row.get(metric), float) for row in rows):
         raise InputError(

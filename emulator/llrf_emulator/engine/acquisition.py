@@ -22,6 +22,11 @@ _USUAL_RING_SAMPLES = 1 << 16
 _BEFORE_TRIGGER = 0.1  # of a CW station's record
 _SHOWS_TRIGGERED_S = 1.0
 _BETWEEN_ANALYSES_S = 0.04
+_GOES_BACK_IN_TIME = (
+    *("readings", "waveforms", "post_mortem", "post_mortem_facts"),
+    *("_pulse_count", "_trigger_count", "_rf_off_sample", "_trip_count", "_tripped"),
+    *("_post_mortem_end", "_shows_triggered_until", "_refreshed_sample"),
+)
 
 
 def record_samples(config: StationConfig) -> int:
@@ -159,6 +164,17 @@ class Acquisition:
             self.readings |= record.readings
             if sample >= self._shows_triggered_until:
                 self._show(record)
+
+    def saved(self) -> dict[str, Any]:
+        """What goes back in time with the model. The ring's samples do not."""
+        values = {name: getattr(self, name) for name in _GOES_BACK_IN_TIME}
+        return {name: dict(v) if isinstance(v, dict) else v for name, v in values.items()}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        for name, value in saved.items():
+            setattr(self, name, dict(value) if isinstance(value, dict) else value)
+        self._due.clear()
+        self.record_number += 1
 
     def block(self, start: int, stop: int) -> Block | None:
         """As much of those samples as was kept. It is valid until the next call or step."""

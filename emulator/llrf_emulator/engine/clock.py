@@ -26,6 +26,7 @@ class Pace:
         self._epoch_s = math.inf  # the monotonic time of sample 0
         self._history: collections.deque[tuple[float, int, float]] = collections.deque()
         self._lags_s: collections.deque[float] = collections.deque(maxlen=20_000)
+        self.haste = 1.0  # multiplies the speed, for a replay
         self.slip_count = 0
         self.idle_s = 0.0
         self.ratio = self.load = math.nan
@@ -45,16 +46,22 @@ class Pace:
 
     def start(self, sample: int) -> None:
         """Count from here. In lockstep that is whenever somebody takes charge of time."""
-        self._epoch_s = time.monotonic() - sample / (self._rate_hz * (self.speed or 1))
+        self._epoch_s = time.monotonic() - sample / (self._rate_hz * (self.speed or 1) * self.haste)
         if self._slips_whole_seconds and self.is_realtime:
             self._epoch_s += -self.epoch_wall_s % 1
+
+    def restart(self, sample: int) -> None:
+        """Count from here, after time has stood still or jumped."""
+        self._history.clear()
+        self.ratio = self.load = math.nan
+        self.start(sample)
 
     def allowed(self, sample: int) -> int:
         if not self.has_started:
             return 0
         if self.speed is None:
             return NEVER
-        samples_per_s = self._rate_hz * self.speed
+        samples_per_s = self._rate_hz * self.speed * self.haste
         lag_s = time.monotonic() - self._epoch_s - sample / samples_per_s
         if self.is_realtime and lag_s > _LARGEST_LAG_S:
             slip_s = math.ceil(lag_s) if self._slips_whole_seconds else lag_s
@@ -65,6 +72,8 @@ class Pace:
 
     def note(self, sample: int, has_caught_up: bool) -> None:
         now_s, history = time.monotonic(), self._history
+        if history and sample < history[-1][1]:
+            history.clear()
         if history and now_s - history[-1][0] < _RATIO_WINDOW_S / 50:
             return
         # A pulse is a burst of work. Between two moments of having caught up, none is half counted.

@@ -22,6 +22,8 @@ from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.streams import Streams
+from llrf_emulator.engine.training import Training
+from llrf_emulator.engine.training_commands import TrainingCommands
 from llrf_emulator.errors import InputError, shown, suggestion
 from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.loop_port.port import LoopPort
@@ -33,7 +35,11 @@ _MOST_WAITING = 1000
 _OPEN_LOOP_STEP_BLOCKS = 512
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
-_WRITES = ("set", "trigger", "reset", "advance", "answer", "finish", "hold_open")
+_WRITES = (
+    *("set", "trigger", "reset", "advance", "hold_open"),
+    *("begin", "answer", "hint", "finish", "retry"),
+    *("freeze", "snapshot", "restore", "rewind", "replay"),
+)
 _PRIVATE = ("record", "detuning", "start", "receipt", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
 _TEXT = Setting("text", "", kind=Kind.TEXT)
@@ -69,15 +75,17 @@ class Commanded(Protocol):
     controllers: Controllers
     streams: Streams
     reports: Reports
+    training: Training
     permit: Permit
 
     def start(self) -> None: ...
     def publish(self, wants_receipt: bool = False) -> int: ...
 
 
-class Commands:
+class Commands(TrainingCommands):
     def __init__(self, engine: Commanded) -> None:
         self._engine, self._machine, self._reports = engine, engine.machine, engine.reports
+        self._training = engine.training
         self._waiting: list[_Request] = []
         self._served: dict[str, Any] = {}  # by the IOC, once there is one
         self._received_number = 0
@@ -99,7 +107,9 @@ class Commands:
             try:
                 self._carry_out(request, body)
             except InputError as error:
-                self._reports.refuse(str(error))
+                # The reason for refusing the instructor is no business of the trainee's.
+                if not request.is_instructor:
+                    self._reports.refuse(str(error))
                 self._answer(request, {"error": str(error)})
             # A fault of ours is shown, but it is no reason to drop everybody's RF.
             except Exception as error:
@@ -205,16 +215,8 @@ class Commands:
     def _do_set(
         self, request: _Request, key: Any, value: Any, at_sample: Any = None
     ) -> dict[str, Any]:
-        setting, _ = find(key)
-        self._check_visible(request, setting.key)
-        if self._reports.drill and not request.is_instructor:
-            self._reports.drill.check_allowed(setting.key)
-        sample = self._machine.set(key, value, at_sample)
-        if setting.kind is not Kind.ACTION or value:
-            text = key if setting.kind is Kind.ACTION else f"{key} = {shown(value)}"
-            who = "Instructor: " if request.is_instructor else ""
-            self._reports.note(who + text, is_truth=request.is_instructor, sample=sample)
-        return {"sample": sample}
+        self._check_visible(request, find(key)[0].key)
+        return {"sample": self._training.change(key, value, at_sample, request.is_instructor)}
 
     def _do_trigger(self, request: _Request, at_sample: Any = None) -> dict[str, Any]:
         waiting = self._machine.state.timing.waiting_triggers if at_sample is None else 0
@@ -232,6 +234,8 @@ class Commands:
         samples = math.ceil(
             _SECONDS.validate(seconds, "seconds") * self._machine.config["sample_rate_hz"] - 0.5
         )
+        if self._reports.drill and self._reports.drill.is_waiting:
+            self._training.begin(request.is_instructor)
         start = self._machine.sample
         if engine.plan.clock == Clock.LOCKSTEP:
             if self.advance_end <= start:
@@ -316,21 +320,8 @@ class Commands:
         return {"is_open": port.stand_in is not None, "sample": sample}
 
     def _check_no_drill(self) -> None:
-        if self._reports.drill and self._reports.drill.is_running:
+        if self._reports.drill and not self._reports.drill.is_over:
             raise InputError("There is no diagnosis while a drill runs.")
-
-    def _do_answer(self, request: _Request, text: Any) -> dict[str, Any]:
-        self._drill().answer(_TEXT.validate(text, "The answer"))
-        return {}
-
-    def _do_finish(self, request: _Request) -> dict[str, Any]:
-        self._drill().finish()
-        return {}
-
-    def _drill(self) -> Any:
-        if not (self._reports.drill and self._reports.drill.is_running):
-            raise InputError("No drill is running.")
-        return self._reports.drill
 
     def _do_start(self, request: _Request, served: dict[str, Any]) -> dict[str, Any]:
         self._served = served

@@ -13,12 +13,13 @@ from llrf_emulator.engine.autosaver import Autosaver
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.commands import Commands
 from llrf_emulator.engine.controllers import Controllers
-from llrf_emulator.engine.drill import DrillRun
 from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.sockets import Sockets
 from llrf_emulator.engine.streams import Streams, Topics
+from llrf_emulator.engine.timeline import Timeline
+from llrf_emulator.engine.training import Training
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
     Transport,
@@ -39,7 +40,7 @@ _LARGER_THAN_ANY_FRAME = 2 * LARGEST_FRAME_BYTES  # ZMQ drops such a peer with n
 
 
 class Engine:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, engines_in_process: int = 1) -> None:
         self.plan = plan
         config = StationConfig.from_dict(plan.station)
         self.machine = Machine(config, plan.seed)
@@ -49,6 +50,8 @@ class Engine:
             self.port, may_skip=plan.clock != Clock.LOCKSTEP and not plan.drill
         )
         self._between_statuses_s = _BETWEEN_STATUSES_S * max(config.count / 16, 1) ** 0.75
+        self._between_statuses_s *= min(engines_in_process, 4)
+        self._may_sleep = engines_in_process == 1
         self.stop_at = NEVER
         self.wants_all_samples = False
         self.on_samples: Callable[[], None] = lambda: None
@@ -85,6 +88,9 @@ class Engine:
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
         self.permit = self.reports.permit = Permit(self.machine, self.reports.note)
         self._autosaver = Autosaver(config, plan.autosave) if plan.autosave else None
+        parts = (self.port, self.acquisition, self.streams, self.reports, self.pace)
+        self._timeline = Timeline(plan, *parts)
+        self.training = self.reports.training = Training(self.machine, self.reports, self._timeline)
         self.commands = Commands(self)
         for warning in self.acquisition.warnings:
             self.reports.note(warning, severity=1)
@@ -104,7 +110,7 @@ class Engine:
             self._open_private()
         self.machine.on_change = self._note_change
         if plan.drill:
-            self.reports.drill = DrillRun(plan.drill, self.machine, self.acquisition)
+            self._timeline.start_drill(plan.drill)
         if plan.plugin:
             self.controllers.plug_in(plan.plugin)
 
@@ -134,8 +140,8 @@ class Engine:
             self._autosaver.start()
         self.pace.start(self.machine.sample)
 
-    def turn(self) -> None:
-        """One time round the loop. It takes a few milliseconds at most."""
+    def turn(self) -> bool:
+        """Go round the loop once, in a few milliseconds at most. Returns whether there is more."""
         self.permit.watch()
         wants_more = self._step()
         if self.machine.sample != self._digested_sample:
@@ -147,7 +153,9 @@ class Engine:
         self.pace.note(self.machine.sample, has_caught_up=not wants_more)
         if now_s - self._published_s >= self._between_statuses_s:
             self.publish()
-        self._listen(wants_more or self.controllers.is_eager)
+        is_busy = wants_more or self.controllers.is_eager
+        self._listen(is_busy or not self._may_sleep)
+        return is_busy
 
     def publish(self, wants_receipt: bool = False) -> int:
         """Send the status to whoever takes it, and return its number."""
@@ -162,7 +170,7 @@ class Engine:
         packed: dict[bool, list[Any]] = {}
         for topics, topic in outlets:
             if topics.is_taken(topic):
-                is_whole = topic == stream.TRUTH_TOPIC and self.reports.drill is not None
+                is_whole = topic == stream.TRUTH_TOPIC
                 if is_whole not in packed:
                     status = self.reports.status(number, is_whole)
                     status.wants_receipt = wants_receipt
@@ -182,7 +190,7 @@ class Engine:
     def _step(self) -> bool:
         """Returns whether the model could go on at once."""
         port, controllers, sample = self.port, self.controllers, self.machine.sample
-        paced, is_plugged = self.pace.allowed(sample), controllers.name == "plugin"
+        paced, is_plugged = self._timeline.allowed(sample), controllers.name == "plugin"
         allowed, end = self._limits(paced)
         began_s = time.monotonic()
         controllers.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
@@ -237,6 +245,7 @@ class Engine:
             self._recorder.catch_up()
         if self.reports.drill:
             self.reports.drill.catch_up()
+        self._timeline.catch_up(bool(self._private and self._private.is_taken(stream.TRUTH_TOPIC)))
         self.on_samples()
 
     def _listen(self, is_busy: bool) -> None:

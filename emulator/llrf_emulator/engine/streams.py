@@ -76,6 +76,12 @@ class Streams:
         for length in sorted(wanted - set(self._cursors))[: MOST_DECIMATIONS - len(self._cursors)]:
             self._cursors[length] = -(-self._machine.sample // length) * length
 
+    def start_over(self) -> None:
+        """Go on from the model's sample, after it has jumped."""
+        self._sent_sample = sample = self._machine.sample
+        self._cursors = {length: -(-sample // length) * length for length in self._cursors}
+        self._trigger_count = self._machine.state.timing.trigger_count
+
     def catch_up(self, is_urgent: bool = False) -> None:
         sample, now_s = self._machine.sample, time.monotonic()
         is_full = sample - self._sent_sample >= self._acquisition.longest_step

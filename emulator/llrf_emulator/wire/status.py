@@ -44,6 +44,8 @@ class Status:
     wants_receipt: bool = False
     waveforms: dict[str, np.ndarray] = field(default_factory=dict)
     missed: int = 0
+    # For the instructor alone: snapshots, pending faults and the replay.
+    instructor: dict[str, Any] | None = None
 
     def pack(self) -> list[Any]:
         values = {

@@ -7,9 +7,11 @@ from pathlib import Path
 from nicegui import ui
 
 from llrf_emulator.wire.plan import Clock
+from llrf_ioc import debrief
 from llrf_ioc.web.alarms import BYPASSES
 from llrf_ioc.web.controls import menu
 from llrf_ioc.web.room import Room
+from llrf_ioc.web.training import session_banner
 from llrf_ioc.web.widgets import ALARM_CLASSES, BETWEEN_UPDATES_S, Screen, box, text
 
 MOST_BROWSERS = 30
@@ -33,9 +35,15 @@ class View:
     is_linked: bool = True
 
 
-def add_views(room: Room, views: Sequence[View]) -> None:
-    ui.add_css(Path(__file__).with_name("style.css").read_text("utf-8"), shared=True)
+def add_style() -> None:
+    """The style sheets, and the script that greys a page out when its server falls silent."""
+    sheets = (Path(__file__).with_name(name) for name in ("style.css", "training.css"))
+    ui.add_css("".join(sheet.read_text("utf-8") for sheet in sheets) + debrief.STYLE, shared=True)
     ui.add_head_html(_WATCHDOG, shared=True)
+
+
+def add_views(room: Room, views: Sequence[View]) -> None:
+    add_style()
     for view in views:
         _add_view(room, view, views)
 
@@ -98,6 +106,7 @@ def _state(screen: Screen) -> None:
         for name in ("RF:STATE", "BEAM:STATE", "ILK:FIRST"):
             screen.figure(name)
         _alarm_count(screen)
+        session_banner(screen)
         notice("permit", "minor", permit)
         notice("bypasses", "minor", bypasses)
         notice("pace", "major", pace)

@@ -71,8 +71,10 @@ class Guard:
         ):
             return PlainTextResponse("This needs a token. Add ?token=TOKEN to the address.", 401)
         # So that the token leaves the address bar.
-        response = RedirectResponse("/instructor" if is_instructors else "/", 303)
-        response.set_cookie(cookie, token, httponly=True, samesite="strict")
+        landing = "/drill" if request.scope["path"] == "/drill" else "/"
+        response = RedirectResponse("/instructor" if is_instructors else landing, 303)
+        # Lax, since a strict cookie is not sent when the link was clicked in a mail or a chat.
+        response.set_cookie(cookie, token, httponly=True, samesite="lax")
         return response
 
     def _is_ours(self, name: str) -> bool:

@@ -128,6 +128,10 @@ READINGS = (
 
     _count("heartbeat", "HEARTBEAT", "Ticks each second of wall time."),
     Reading("time_s", "SIM:TIME", "Simulated time.", "s"),
+    Reading("is_frozen", "SIM:FROZEN", "The instructor has stopped simulated time.", kind="switch"),
+    Reading("is_replay", "SIM:REPLAY", "The station is replaying a drill.", kind="switch"),
+    _count("jump_count", "SIM:JUMP_COUNT", "How often simulated time has jumped to a snapshot or "
+           "to a drill's start."),
     Reading("station", "SIM:STATION", "The word EMULATOR, and the station's name.", kind="text"),
     Reading("controller", "LOOP:CONTROLLER", "The port to which the external controller is "
             "attached.", kind="text"),
@@ -147,8 +151,12 @@ READINGS = (
     Reading("last_error", "LAST_ERROR", "Why the last request was refused. `.VAL$` holds the "
             "full text.", kind="text"),
     _count("error_count", "ERROR_COUNT", "The number of requests refused so far."),
-    Reading("drill.state", "DRILL:STATE", "The state of the drill: `running`, `passed` or "
-            "`failed`.", kind="text"),
+    Reading("drill.state", "DRILL:STATE", "The state of the drill: `waiting`, `running`, "
+            "`passed` or `failed`.", kind="text"),
+    Reading("drill.message", "DRILL:MESSAGE", "The drill's last word to the trainee, such as "
+            "whether an answer was right. `.VAL$` holds the full text.", kind="text"),
+    Reading("drill.time_left_s", "DRILL:TIME_LEFT", "The time that is left for the drill.", "s",
+            precision=0),
     _count("drill.goals_met", "DRILL:GOALS_MET", "The number of the drill's goals that are met."),
     _count("drill.score", "DRILL:SCORE", "The drill's score out of 100, once it has ended."),
 )

@@ -3,8 +3,8 @@
 from llrf_emulator.config.declaration.protection import CAVITY_FAULTS, STATION_FAULTS
 from llrf_ioc.web import panels
 from llrf_ioc.web.controls import control
+from llrf_ioc.web.instructor_panel import instructor_panel
 from llrf_ioc.web.scope import Scope
-from llrf_ioc.web.views.drill import drill_text
 from llrf_ioc.web.widgets import Screen, box, columns, panel
 
 _FAULT_CONTROLS = (
@@ -24,8 +24,7 @@ def build(screen: Screen) -> None:
             panels.figures(screen, "True values", [f"TRUE:{name}" for name in _TRUTHS])
             Scope(screen).plot("Field", "Detuning")
             panels.strip_chart(screen, "VOLTAGE")
-        with box("stack"):
-            if screen.room.plan.drill:
-                drill_text(screen, has_briefing=False)
-            panels.interlocks(screen)
             panels.events(screen)
+        with box("stack"):
+            instructor_panel(screen)
+            panels.interlocks(screen)

@@ -1,0 +1,1 @@
+"""A class: one drill, a station for each trainee, a console, and the results."""
