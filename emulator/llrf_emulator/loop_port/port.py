@@ -213,7 +213,7 @@ class LoopPort:
             )
         if length > len(self._request):
             raise InputError(
-                f"The frame has {length} bytes. The drive for a block must have {len(self._request)}."
+                f"The frame has {length} bytes, and a block of drive has {len(self._request)}."
             )
         self._accept(header)
         if self.stand_in:
