@@ -12,7 +12,7 @@ from llrf_ioc.web.alarms import BYPASSES
 from llrf_ioc.web.controls import menu
 from llrf_ioc.web.room import Room
 from llrf_ioc.web.training import session_banner
-from llrf_ioc.web.widgets import ALARM_CLASSES, BETWEEN_UPDATES_S, Screen, box, text
+from llrf_ioc.web.widgets import ALARM_CLASSES, BETWEEN_UPDATES_S, Screen, box, every, text
 
 MOST_BROWSERS = 30
 _HINT = "Point at a control or a plot, or reach it with Tab, to see its help here."
@@ -66,7 +66,7 @@ def _add_view(room: Room, view: View, views: Sequence[View]) -> None:
             lambda: screen.status.serial, lambda serial: beat.props.update({"data-beat": serial})
         )
         screen.update()
-        ui.timer(BETWEEN_UPDATES_S, screen.update)
+        every(BETWEEN_UPDATES_S, screen.update)
 
 
 def _links(screen: Screen, here: View, views: Sequence[View]) -> None:

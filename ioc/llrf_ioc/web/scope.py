@@ -16,7 +16,16 @@ from llrf_ioc.web.controls import menu
 from llrf_ioc.web.plot import BEAM_TRACE, Plot, trace
 from llrf_ioc.web.records import Record, Span, shown_record
 from llrf_ioc.web.traces import Presentation, Trace, axis_name
-from llrf_ioc.web.widgets import BETWEEN_UPDATES_S, Screen, box, button, press, text, with_unit
+from llrf_ioc.web.widgets import (
+    BETWEEN_UPDATES_S,
+    Screen,
+    box,
+    button,
+    every,
+    press,
+    text,
+    with_unit,
+)
 
 _UNITS = ("MV and kW", "√J and √W")
 _FEWEST_SAMPLES = 4
@@ -71,7 +80,7 @@ class Scope:
         self._on_draw: Callable[[Record], Any] = lambda _: None
         self._drawn: Hashable = object()
         self._drawing = asyncio.Lock()
-        ui.timer(BETWEEN_UPDATES_S, self._follow)
+        every(BETWEEN_UPDATES_S, self._follow)
 
     def plot(self, *names: str) -> None:
         """Each name is Field, Waves, Phase or Detuning."""
@@ -97,7 +106,7 @@ class Scope:
         )
         if self._is_live:
             # So that the record on show is there at the full rate when a button needs it.
-            ui.timer(_BETWEEN_REQUESTS_S, self._ask_for_full_rate)
+            every(_BETWEEN_REQUESTS_S, self._ask_for_full_rate)
 
     async def _ask_for_full_rate(self) -> None:
         with contextlib.suppress(LlrfError):

@@ -46,6 +46,12 @@ def button(words: str, on_click: Callable[[], Any]) -> Any:
     return text(words, tag="button").on("click", on_click, [])
 
 
+def every(seconds: float, callback: Callable[[], Any]) -> None:
+    """A timer that does no work for a browser that has gone, while the server waits for it."""
+    client = ui.context.client
+    ui.timer(seconds, lambda: client.has_socket_connection and callback())
+
+
 def press(made: Any, is_pressed: bool) -> None:
     made.props["aria-pressed"] = str(bool(is_pressed)).lower()
 

@@ -7,7 +7,7 @@ from typing import Any
 from nicegui import ui
 
 from llrf_ioc import overview
-from llrf_ioc.web.widgets import Screen, box, columns, formatted, header_row, panel, text
+from llrf_ioc.web.widgets import Screen, box, columns, every, formatted, header_row, panel, text
 
 _SILENT_S = 3.0
 _ALARMS = {"Tripped": "major", "No permit": "minor", "Silent": "invalid"}
@@ -51,7 +51,7 @@ def build(screen: Screen) -> None:
             _fill(cells[row.prefix], overview.Row(row.prefix) if is_silent else row)
 
     draw()
-    ui.timer(0.5, draw)
+    every(0.5, draw)
 
 
 def _add_station(row: overview.Row, line: Any, table: Any) -> dict[str, Any]:

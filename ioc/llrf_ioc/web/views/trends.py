@@ -1,7 +1,6 @@
 """Strip charts, the spectrum of the detuning, and the phasor diagram."""
 
 import numpy as np
-from nicegui import ui
 from numpy.typing import NDArray
 
 from llrf_emulator.errors import LlrfError
@@ -9,7 +8,7 @@ from llrf_ioc.labels import COLOURS
 from llrf_ioc.web import panels
 from llrf_ioc.web.phasors import phasor_diagram
 from llrf_ioc.web.plot import Plot, trace
-from llrf_ioc.web.widgets import Screen, box, columns, text
+from llrf_ioc.web.widgets import Screen, box, columns, every, text
 
 _FEWEST_POINTS = 16
 
@@ -54,7 +53,7 @@ def _spectrum(screen: Screen) -> None:
     with box("strip tall"):
         note = text("Spectrum of the detuning", "title", "h2")
         plot = Plot("Spectrum", isLog=True)
-    ui.timer(1, draw)
+    every(1, draw)
 
 
 def amplitude_spectrum(time_s: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
