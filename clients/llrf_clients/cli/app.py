@@ -11,6 +11,7 @@ from llrf_clients.cli.design import design
 from llrf_clients.cli.displays import displays
 from llrf_clients.cli.drill import drill
 from llrf_clients.cli.files import files
+from llrf_clients.cli.fit import fit
 from llrf_clients.cli.get import get
 from llrf_clients.cli.header import header
 from llrf_clients.cli.health import health
@@ -52,7 +53,7 @@ def _options(
 for _command in (
     serve, drill, class_, linac, keys,
     get, set_, watch, health, displays,
-    info, files, header, simulate, design,
+    info, files, header, simulate, design, fit,
     check, replay, sweep,
 ):  # fmt: skip
     # So that a negative number is a value.
