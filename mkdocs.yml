@@ -78,7 +78,7 @@ nav:
       - reference/station-files.md
       - reference/tables.md
       - reference/settings.md
-      - reference/pvs.md
+      - PVs: reference/pvs.md
       - reference/commands.md
       - reference/python-api.md
       - reference/protocol.md

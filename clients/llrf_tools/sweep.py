@@ -186,7 +186,7 @@ class Journal:
                 is_same = False
             if not is_same:
                 raise InputError(
-                    f"{path} is of another sweep or format, or is damaged. Name another --output, "
+                    f"{path} belongs to another sweep, or is damaged. Name another --output, "
                     "or add --fresh."
                 )
             if before == sources:
