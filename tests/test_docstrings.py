@@ -1,6 +1,7 @@
 """Every name in the Python API reference says what it takes, returns and raises."""
 
 import dataclasses
+import enum
 import inspect
 import pkgutil
 import re
@@ -25,7 +26,7 @@ def gaps(thing, is_constructed=True):
     docstring = inspect.cleandoc(thing.__doc__ or "")
     if not docstring:
         return ["a docstring"]
-    if isinstance(thing, property):
+    if isinstance(thing, property | enum.EnumType):
         return []
     if dataclasses.is_dataclass(thing):
         names = [f.name for f in dataclasses.fields(thing) if f.repr and f.name[0] != "_"]
