@@ -13,7 +13,7 @@ STYLE = """
 .debrief .verdict { font-size: 20px; font-weight: 600; }
 .debrief .lesson { display: flex; flex-wrap: wrap; gap: 4px 18px; padding: 8px 0; border-top: 1px solid #c8cacd; }
 .debrief .lesson > div { flex: 1 1 280px; }
-.debrief svg { flex: none; width: 370px; max-width: 100%; font-size: 11px; }
+.debrief svg { flex: 1 1 340px; min-width: 0; max-width: 500px; font-size: 11px; }
 .debrief td { padding: 1px 12px 1px 0; vertical-align: top; }
 .debrief td:first-child { white-space: nowrap; text-align: right; font-variant-numeric: tabular-nums; }
 .debrief summary { display: list-item; cursor: pointer; margin-top: 10px; }

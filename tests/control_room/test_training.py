@@ -121,12 +121,6 @@ def test_a_fault_is_logged_before_its_trip_and_only_for_the_instructor(open_room
     assert room.status().events == [trip]
 
 
-def reckless_start(room):
-    room.set("interlocks.reset")
-    for name in ("arc", "quench", "field", "forward", "reverse", "controller"):
-        room.set(f"interlocks.bypass_{name}")
-
-
 @pytest.mark.parametrize(
     ("changes", "points", "why"),
     [
@@ -163,7 +157,11 @@ def test_stepping_a_control_until_the_goal_ticks_gives_nothing_away_for_free(ope
     room.set("interlocks.reset", wait_s=0.7)
     room.set("controller.output_gain_db", right_db, 1.0)
     assert room.reading("drill.goals_met") == 1
-    assert [each["label"] for each in room.status().drill["present"]["gauges"]] == ["RF", "Tripped"]
+    assert [each["value"] for each in room.status().drill["present"]["gauges"]] == [
+        "?",
+        "off",
+        "no",
+    ]
     room.set("rf.enable")
     for offset_db in np.arange(-0.4, 0.4, 0.05):
         room.set("controller.output_gain_db", right_db + offset_db, 0.2)
@@ -270,7 +268,8 @@ def test_a_replay_repeats_the_run_and_leaves_it_as_it_was(open_room):
 def test_another_try_has_new_hidden_errors_on_a_fresh_station(open_room):
     room = open_room("bring-up")
     before = room.status(is_whole=True).drill["secrets"]
-    reckless_start(room)
+    room.set("interlocks.reset")
+    room.set("interlocks.bypass_arc")
     with pytest.raises(InputError, match="End the drill before"):
         room.training.retry(is_instructor=False)
     room.debrief()

@@ -1,5 +1,6 @@
 """One trainee's station, as the instructor follows it."""
 
+import asyncio
 import contextlib
 from typing import Any
 
@@ -16,7 +17,7 @@ class Trainee:
         self.name, self.service, self._token = name, service, token
         self.results: list[dict[str, Any]] = []
         self.is_answering = True
-        self._result_count = 0
+        self._catching_up = asyncio.Lock()
 
     async def start(self) -> None:
         await self.service.start()
@@ -46,11 +47,11 @@ class Trainee:
     async def catch_up(self) -> None:
         """Read the station's state, and fetch the attempts that have ended."""
         try:
-            await self.mirror.refresh()
-            while self._result_count < (self.status.instructor or {})["results"]:
-                reply = await self.mirror.ask("result", number=self._result_count + 1)
-                self.results.append(reply[0])
-                self._result_count += 1
+            async with self._catching_up:
+                await self.mirror.refresh()
+                while len(self.results) < (self.status.instructor or {})["results"]:
+                    reply = await self.mirror.ask("result", number=len(self.results) + 1)
+                    self.results.append(reply[0])
             self.is_answering = True
         except LlrfError:
             self.is_answering = False

@@ -60,7 +60,6 @@ def _count(key: str, description: str, default: int) -> Setting:
 
 def _lesson() -> tuple[Setting, ...]:
     return (
-        _text("name", "What the debrief calls it, such as `The amplifier's gain`."),
         _text("shows", "For the debrief: how it shows on the displays."),
         _text("remedy", "For the debrief: what an expert would do."),
         Setting("plot", "What the debrief plots beside that.", PLOTS[0], kind=Kind.CHOICE,
@@ -87,6 +86,10 @@ FIELDS = (
              Setting("low", "The least that is added to it.", None, limits=_ANY),
              Setting("high", "The most that is added to it.", None, limits=_ANY),
              Setting("either_sign", "The sign is drawn too.", False, kind=Kind.SWITCH),
+             _text("name", "What the debrief calls it, such as `The amplifier's gain`."),
+             *_lesson()),
+    _records("lessons", "Further things that the debrief explains, such as a wrong setting.",
+             _text("what", "What was wrong.", None),
              *_lesson()),
     _records("faults", "Timed faults.",
              _text("one_of", "Faults, spaced apart. None repeats while another is left.", None),
@@ -177,7 +180,13 @@ def _with_rf_on(goal: dict[str, Any], drill: dict[str, Any]) -> dict[str, Any]:
         key.startswith(tuple(drill["hide"]) if key in SETTINGS else _SEEN_ONLY_WITH_RF)
         for key in keys
     )
-    if not is_unseen or keys & _RF_ON.keys() or "rf.enable".startswith(tuple(drill["lock"])):
+    needs_field = any(c["key"].endswith("voltage_mv") and c["min"] > 0 for c in goal["when"])
+    if (
+        not is_unseen
+        or needs_field
+        or keys & _RF_ON.keys()
+        or "rf.enable".startswith(tuple(drill["lock"]))
+    ):
         return goal
     added = [
         {"key": key, "min": low, "max": high, "label": label}

@@ -18,7 +18,7 @@ def drill_panel(screen: Screen) -> None:
         why = text("", "why").props("role=alert")
         ask = asker(screen, why)
         _start(screen, ask)
-        _result(screen, ask)
+        _result(screen)
         message = text("", "message").props("role=status")
         screen.on_change(lambda: screen.status.readings["drill.message"], message.set_text)
         _task(screen, ask)
@@ -32,7 +32,7 @@ def drill_panel(screen: Screen) -> None:
 def limits(screen: Screen) -> None:
     shown = {
         "Time left": lambda _: minutes(screen.status.readings["drill.time_left_s"]),
-        "Your trips": lambda drill: f"{drill['own_trips']} of {drill['most_trips']} allowed",
+        "Own trips": lambda drill: f"{drill['own_trips']} of {drill['most_trips']} allowed",
         "Points lost": lambda drill: str(drill["points_lost"]),
     }
     with box("limits"):
@@ -169,11 +169,12 @@ def _give_up(screen: Screen, ask: Ask) -> None:
         button("End the drill now", partial(ask, "finish"))
 
 
-def _result(screen: Screen, ask: Ask) -> None:
+def _result(screen: Screen) -> None:
     cover = box("debrief-cover training").props('role=dialog aria-label="Debrief"')
     with cover:
         with box("row"):
             text(f"Debrief: {_drill(screen)['title']}", "fill", "b")
+            ask = asker(screen, text("", "why").props("role=alert"))
             button("Try again", partial(ask, "retry")).classes("go")
             button("Close", lambda: cover.set_visibility(False))
         body = ui.html("", sanitize=False).classes("body").props("tabindex=0")

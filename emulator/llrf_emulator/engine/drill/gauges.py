@@ -12,14 +12,15 @@ from llrf_emulator.errors import InputError, shown
 
 _DECLARED: dict[str, Setting | Reading] = {reading.key: reading for reading in READINGS} | SETTINGS
 _NO_LIMIT = 1e12
+_UNSHOWN = {"label": "Hidden value", "value": "?", "limit": "not shown", "is_met": False}
 
 
 def gauge(
     condition: dict[str, Any],
     value_of: Callable[[str], float],
     hides: Callable[[str], bool] | Literal[False],
-) -> dict[str, Any] | None:
-    """The present value against its limits, or None if no display shows the quantity.
+) -> dict[str, Any]:
+    """The present value against its limits, unless no display shows the quantity.
 
     For the trainee, the measured value stands in for a true one.
     """
@@ -27,12 +28,12 @@ def gauge(
     if hides:
         keys = [key.removeprefix("true.") for key in keys]
         if any(key not in _DECLARED or hides(key) for key in keys):
-            return None
+            return _UNSHOWN | {"label": condition["label"] or _UNSHOWN["label"]}
     source, value = _DECLARED[keys[0]], value_of("+".join(keys))
     low, high = condition["min"], condition["max"]
     if source.kind == "switch" and len(keys) == 1:
         words = ("off", "on") if isinstance(source, Setting) else ("no", "yes")
-        text, limit = words[value > 0], f"must be {words[low > 0]}"
+        text, limit = words[value > 0], f"wanted: {words[low > 0]}"
     else:
         digits = min(source.precision, 0 if abs(value) >= 1000 else 4)
         text = f"{value:.{digits}f} {source.unit}".strip()

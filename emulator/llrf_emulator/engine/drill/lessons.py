@@ -100,6 +100,9 @@ def taught(
     for error in script["hidden"]:
         cavity = find(error["key"])[1] or 0
         found.append((_of_error(error), [evidence.plot(error["plot"], cavity, alphas[cavity])]))
+    for lesson in script["lessons"]:
+        texts = (lesson["what"], lesson["shows"], lesson["remedy"])
+        found.append((texts, [evidence.plot(lesson["plot"], 0, alphas[0])]))
     for key, time_s in evidence.faults:
         setting, cavity = find(key)[0], find(key)[1] or 0
         what, showed, remedy = _FAULTS[setting.key.removeprefix("fault.")]

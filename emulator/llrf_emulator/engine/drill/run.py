@@ -229,7 +229,7 @@ class DrillRun:
         )
         place = goal["answer_is_fault"] - 1
         return {
-            "gauges": [each for each in shown_gauges if each],
+            "gauges": list(shown_gauges),
             "hold_s": goal["hold_s"] if goal["when"] else 0,
             "asks": not goal["when"],
             "unit": gauges.unit_of(goal["answer_is"]) if goal["answer_is"] else "",

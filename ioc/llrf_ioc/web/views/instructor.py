@@ -16,15 +16,16 @@ _TRUTHS = ("VOLTAGE", "PHASE", "DETUNING", "QL", "AMP_ERROR", "PHASE_ERROR")
 
 def build(screen: Screen) -> None:
     with columns("350px 1fr 350px"):
-        with box("stack"), panel("Faults", "grow"):
-            for name in _FAULT_CONTROLS:
-                control(screen, f"FAULT:{name}")
-            screen.figure("TRUE:FAULTS")
+        with box("stack"):
+            with panel("Faults"):
+                for name in _FAULT_CONTROLS:
+                    control(screen, f"FAULT:{name}")
+                screen.figure("TRUE:FAULTS")
+            panels.events(screen)
         with box("stack"):
             panels.figures(screen, "True values", [f"TRUE:{name}" for name in _TRUTHS])
             Scope(screen).plot("Field", "Detuning")
             panels.strip_chart(screen, "VOLTAGE")
-            panels.events(screen)
         with box("stack"):
             instructor_panel(screen)
             panels.interlocks(screen)
