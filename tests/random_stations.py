@@ -55,8 +55,12 @@ def draw_station(dice, folder):
         "loop.delay_s": dice.pick([1, 3, 7, 8, 10, 21]) / rate_hz,
         "timing.fill_s": dice(150, 500) / rate_hz,
     }
-    for part in (_timing, _beam, _detuning, _amplifier, _measurement, _controller):
+    parts = [_timing, _beam, _detuning, _amplifier, _measurement, _controller, _extras]
+    # One in five has few parts, since some of the kernel's short cuts are for such stations alone.
+    for part in [_timing, dice.pick(parts)] if dice.chance(0.2) else parts:
         values |= part(dice, folder, **scale)
+    if "ring.synchrotron_frequency_hz" in values:
+        values = {key: value for key, value in values.items() if key != "beam.pattern"}
     return values, scale
 
 
@@ -180,6 +184,53 @@ def _controller(dice, folder, rate_hz, drive, **_):
     return values
 
 
+def _extras(dice, folder, rate_hz, count, gamma_hz, drive, **_):
+    values, wall_kw = {}, 2e-3 * 2 * np.pi * gamma_hz
+    if dice.chance(0.25):
+        values |= {"waveguide.return_loss_db": dice.each(count, 10, 30)}
+        values |= {"waveguide.return_phase_deg": dice.each(count, -180, 180)}
+    if dice.chance(0.25):
+        values |= {"ring.synchrotron_frequency_hz": rate_hz * dice(3e-4, 1e-3)}
+        values |= {"beam.phase_deg": dice.pick([-1, 1]) * dice(50, 80), "beam.follows_field": False}
+        values |= {"ring.damping_time_s": dice.pick([0, 900]) / rate_hz, "ring.kick_deg": 5}
+        values |= {"ring.injection_s": 30 / rate_hz, "interlocks.beam_loss": False}
+        if dice.chance(0.6):
+            values["ring.revolution_frequency_hz"] = rate_hz / dice(40, 90)
+            values["ring.fill_pattern"] = [*dice.each(dice.pick([2, 30, 150]), 0.5, 1), 0]
+            values |= {"ring.kick_mode": 1, "controller.one_turn_gain": dice.pick([0, 2])}
+    for key in ("probe", "forward", "reverse", "reference", "lo", "amplifier"):
+        if dice.chance(0.1):
+            key = (
+                "amplifier.phase_noise" if key == "amplifier" else f"measurement.{key}_phase_noise"
+            )
+            points = [(rate_hz / 3000, -40), (rate_hz / 10, -75)]
+            values[key] = [
+                {"offset_hz": f, "dbc_hz": x - 10 * np.log10(rate_hz)} for f, x in points
+            ]
+    values["measurement.reference_drift_part"] = dice.pick([0, 0, 0, 0.8])
+    values["controller.track_reference"] = dice.chance(0.5)
+    if dice.chance(0.15):
+        values |= {"field_emission.onset_mv": 0.85, "field_emission.onset_w": wall_kw}
+    if dice.chance(0.15):
+        band = {"low_mv": 0.4, "high_mv": 0.6, "loss_kw": wall_kw / 50, "dose_j": 0.1}
+        values["multipacting.bands"] = [band]
+    if dice.chance(0.15):
+        mode = {"frequency_hz": dice(900, 5000), "q": 9, "lorentz_hz_per_mv2": gamma_hz / 9}
+        mode |= {"piezo_hz_per_v": gamma_hz / 90, "vibration_rms_hz": gamma_hz / 50}
+        values |= {"module.mechanical_modes": [mode], "module.cavities": 2}
+        values |= {"module.coupling": dice.each(count, -1, 1)}
+    return values
+
+
+def effect(cavity, memory):
+    """A user's effect that gives each of its results."""
+    memory[0] += 0.1 * (cavity.voltage_mv - memory[0])
+    cavity.detuning_hz = 50 * memory[0] + 1e-3 * cavity.reverse.real
+    cavity.wall_loss_w = 0.01 * abs(cavity.forward) ** 2 * cavity.voltage_mv**2
+    cavity.forward_factor = 1 + 0.02j * memory[0]
+    cavity.beam_a = -1e-4 * cavity.field
+
+
 def draw_changes(dice, values, rate_hz, count, gamma_hz, drive, beam_ma):
     """Each is a sample, a key and a value."""
     choices = {
@@ -204,6 +255,8 @@ def draw_changes(dice, values, rate_hz, count, gamma_hz, drive, beam_ma):
         "tuner.target_steps": int(dice(-90, 90)),
         "thermal.water_k": gamma_hz * 2e-5,
     }
+    if "ring.kick_deg" in values:
+        choices["ring.kick_deg"] = dice(-9, 9)
     keys = dice.rng.choice(list(choices), 4, replace=False)
     changes = [(int(dice(1, SAMPLES)), str(key), choices[key]) for key in keys]
     if "controller.source" in keys:

@@ -18,13 +18,14 @@ class Flag(IntFlag):
     RF_PERMIT = 16
     FLAT_TOP = 32
     CLIPPED = 64  # of a firmware's ADC, on a loop port
+    MONITORS = 128  # the station has a beam pick-up or a phase reference that can move
 
 
-# Where each signal starts in the buffer, in bytes for each cavity-sample. The vector sum and the
-# flags follow them.
+# Where each signal starts in the buffer, in bytes for each cavity-sample.
 FIELD_AT, DETUNING_AT, PROBE_AT, FORWARD_AT, REVERSE_AT, CAVITY_BYTES = 0, 16, 24, 32, 40, 48
-VECTOR_SUM_BYTES = 8
-STATION_BYTES = VECTOR_SUM_BYTES + 1
+# The station's signals follow, in bytes for each sample. Those of the pick-up and the reference
+# are written only where the flags say MONITORS.
+VECTOR_SUM_AT, PICKUP_AT, REFERENCE_AT, FLAGS_AT, STATION_BYTES = 0, 8, 16, 24, 25
 _CACHE_LINE_BYTES = 64
 
 
@@ -138,14 +139,40 @@ class Block(Flagged):
     @property
     def vector_sum(self) -> NDArray[np.complex64]:
         """The mean of the measured probes, √J, with the shape (samples,)."""
-        start = self._cavities * CAVITY_BYTES * self._capacity + self._skip * VECTOR_SUM_BYTES
-        return np.ndarray((self._samples,), np.complex64, self._buffer, start)
+        return self._row(VECTOR_SUM_AT, np.complex64, 8)
+
+    @property
+    def reference(self) -> NDArray[np.complex64]:
+        """The measured phase reference, as a phasor of size 1, with the shape (samples,)."""
+        if self.has_monitors:
+            return self._row(REFERENCE_AT, np.complex64, 8)
+        return np.ones(self._samples, np.complex64)
+
+    @property
+    def pickup(self) -> NDArray[np.complex64]:
+        """A ring's beam as a pick-up sees it, with the shape (samples,).
+
+        Its angle is the beam's phase ψ. Its size is 1 for a rigid beam, and has the mean 1 over a
+        turn of bunches. It is 0 where no beam passes, and on a station that is no ring.
+        """
+        if self.has_monitors:
+            return self._row(PICKUP_AT, np.complex64, 8)
+        return np.zeros(self._samples, np.complex64)
+
+    @property
+    def beam_phase_deg(self) -> NDArray[np.float32]:
+        """The angle of `pickup`, in degrees. A beam that arrives early has a positive phase."""
+        return np.angle(self.pickup, deg=True)
+
+    @property
+    def has_monitors(self) -> bool:
+        """Whether the station has a ring's beam, or a reference that can move."""
+        return bool(self._samples and self.flags[0] & Flag.MONITORS.value)
 
     @property
     def flags(self) -> NDArray[np.uint8]:
         """The status byte of each sample."""
-        start = (self._cavities * CAVITY_BYTES + VECTOR_SUM_BYTES) * self._capacity + self._skip
-        return self._buffer[start : start + self._samples]
+        return self._row(FLAGS_AT, np.uint8, 1)
 
     @property
     def triggers(self) -> NDArray[np.int64]:
@@ -156,6 +183,10 @@ class Block(Flagged):
     def pulse_starts(self) -> NDArray[np.int64]:
         """The absolute sample index at which each RF pulse starts to fill."""
         return self.first_sample + np.flatnonzero(self._is_set(Flag.PULSE_START))
+
+    def _row(self, at: int, dtype: type, size: int) -> NDArray:
+        start = (self._cavities * CAVITY_BYTES + at) * self._capacity + self._skip * size
+        return np.ndarray((self._samples,), dtype, self._buffer, start)
 
     def _rows(self, at: int, dtype: type, size: int) -> NDArray:
         start = at * self._cavities * self._capacity + self._skip * size
@@ -171,6 +202,8 @@ def copy_into(whole: Block, part: Block) -> None:
     start = part.first_sample - whole.first_sample
     for name in SIGNALS:
         getattr(whole, name)[..., start : start + len(part)] = getattr(part, name)
+    for at in (PICKUP_AT, REFERENCE_AT) if part.has_monitors else ():
+        whole._row(at, np.complex64, 8)[start:][: len(part)] = part._row(at, np.complex64, 8)
 
 
 def joined(parts: Sequence[Block], buffer: NDArray[np.uint8] | None = None) -> Block:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.physics.grid import NEVER
 from llrf_emulator.snapshot import Snapshot
@@ -35,6 +36,7 @@ class Model(ABC):
         self.seed = _checked_seed(seed)
         self.on_change: Callable[[str, Any], None] | None = None
         self.on_late_refusal: Callable[[str], None] = warnings.warn
+        self.effects: tuple[Effect, ...] = ()
         self.next_scheduled = NEVER
         self._scheduled: list[tuple[int, int, str, Any]] = []
         self._scheduled_count = 0
@@ -82,6 +84,10 @@ class Model(ABC):
     @abstractmethod
     def _take_change(self, key: str) -> None:
         """Go on with the settings in `config`, of which `key` has just been set."""
+
+    @abstractmethod
+    def _add_effect(self, effect: Effect) -> None:
+        """Call the effect from the next grid point on, or refuse it and change nothing."""
 
     @abstractmethod
     def _saved_state(self) -> Any: ...
@@ -166,15 +172,20 @@ class Model(ABC):
             except InputError as error:
                 self.on_late_refusal(f"At sample {self.sample}: {error}")
 
+    def add_effect(self, effect: Effect) -> None:
+        self._add_effect(effect)
+        self.effects += (effect,)
+        self._take_change("")
+
     def snapshot(self) -> Snapshot:
         changes = (tuple(self._scheduled), self._scheduled_count, self._pv_drive_is_set)
-        state = (changes, self._saved_state())
+        state = (changes, self.effects, self._saved_state())
         return Snapshot(self.sample, self.name, self.config, self.seed, state)
 
     def restore(self, kept: Snapshot) -> None:
         """Go back to a snapshot in place, so that addresses of the state stay good."""
         kept.check_fits(self.name, self.config)
-        (scheduled, self._scheduled_count, self._pv_drive_is_set), saved = kept.state
+        (scheduled, self._scheduled_count, self._pv_drive_is_set), self.effects, saved = kept.state
         self.config, self.seed, self._scheduled = kept.config, kept.seed, list(scheduled)
         self.next_scheduled = scheduled[0][0] if scheduled else NEVER
         self._load_state(saved)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from llrf_emulator import effects
 from llrf_emulator.block import Block
 from llrf_emulator.buffers import Buffers
 from llrf_emulator.config import derived, frontend, loader
@@ -255,6 +256,21 @@ class Station:
             Whether the measurement needs more blocks.
         """
         return self._in_process().hold_open()
+
+    def add_effect(self, effect: str | PathLike[str] | Callable[..., Any]) -> None:
+        """Add physics of your own, as a function `effect(cavity, memory)` that numba can compile.
+
+        It is called for each cavity at each grid point, which are at most 2 µs apart. `cavity` is
+        an `EffectCavity`. `memory` is 1024 floats that start as zeros, for this effect and cavity.
+
+        Args:
+            effect: The function, or `FILE[:NAME]` of a Python file. The name is `effect` by
+                default.
+
+        Raises:
+            InputError: The effect cannot be loaded or compiled.
+        """
+        self._machine.add_effect(effects.load(effect))
 
     def step(
         self, drive: ArrayLike, beam: ArrayLike | None = None, piezo: ArrayLike | None = None

@@ -83,6 +83,11 @@ VALUES = {
     "cavity.quench_limit_mv": 0.5,
     "interlocks.field_mv": 0.5,
     "interlocks.power_time_s": 5e-5,
+    "interlocks.vacuum_mbar": 1e-10,
+    "field_emission.onset_mv": 0.7,
+    "waveguide.return_loss_db": 20,
+    "ring.damping_time_s": 1e-4,
+    "controller.one_turn_memory": 0.5,
 } | {
     f"measurement.{channel}_{name}": value
     for channel in ("probe", "forward", "reverse")
@@ -97,8 +102,27 @@ _DRIFTING |= {"fault.duration_s": 1e-4}
 _ARCING = {"fault.schedule": [{"kind": "cavity_arc", "time_s": 4e-5}]}
 _QUENCHING = {"fault.schedule": [{"kind": "quench", "time_s": 0}], "fault.strength": 100}
 _LOST = {"controller.source": "External", "loop.controller_lost": True}
+_RING = {"ring.synchrotron_frequency_hz": 2e4, "beam.phase_deg": 60, "ring.injection_s": 1e-5}
+_RING |= {"ring.revolution_frequency_hz": 5e5, "ring.fill_pattern": [1, 1, 1, 0]}
+_UNHELD = _RING | {"ring.kick_deg": 179, "beam.mode": "cw", "interlocks.beam_loss": True}
+_EMITTING = {"field_emission.onset_mv": 0.7}
+_BANDED = {"multipacting.bands": [{"low_mv": 0.3, "high_mv": 0.6, "loss_kw": 5}]}
+_BANDED |= {"interlocks.vacuum_mbar": 1.1e-9}
 # What else a setting needs before it can show.
 NEEDS = {
+    **{key: _RING for key in SETTINGS if key.startswith("ring.")},
+    **{key: _RING | {"controller.one_turn_gain": 1} for key in SETTINGS if ".one_turn" in key},
+    **dict.fromkeys(("field_emission.onset_w", "field_emission.steepness"), _EMITTING),
+    **{key: _BANDED for key in SETTINGS if key.startswith("multipacting.")},
+    "ring.kick_mode": _RING | {"ring.kick_deg": 5},
+    "interlocks.beam_loss": _UNHELD,
+    "interlocks.bypass_beam": _UNHELD,
+    "interlocks.bypass_vacuum": _BANDED,
+    "waveguide.return_phase_deg": {"waveguide.return_loss_db": 20},
+    "controller.track_reference": {
+        "measurement.reference_drift_part": 1,
+        "measurement.probe_drift_deg_per_s": 360,
+    },
     "drive.amplitude_sqrt_w": {"controller.source": "PV"},
     "drive.phase_deg": {"controller.source": "PV", "drive.amplitude_sqrt_w": 100},
     "cavity.power_share": {"cavity.1.power_share": 2},
@@ -125,13 +149,18 @@ UNLIKE_AT_THE_START = {
     "tuner.target_steps": "The motor starts at its target, and travels to a new one.",
     "thermal.water_k": "The walls start at the water's temperature, and follow a change slowly.",
 }
-NOT_IN_THE_MODEL = {"loop.watchdog_s": "The service's clock reads it."}
+NOT_IN_THE_MODEL = {
+    "loop.watchdog_s": "The service's clock reads it.",
+    "field_emission.msv_per_h_per_w": "It scales a reading, and no sample.",
+}
 KEYS = [
     key
     for key, setting in SETTINGS.items()
     if setting.live and setting.kind is not Kind.ACTION and key not in NOT_IN_THE_MODEL
 ]
 LEFT_OUT_OF_THE_REFERENCE = ("fault.", "interlocks.", "cavity.quench", "loop.controller_lost")
+# The busy station is no ring. The random stations hold these to the reference.
+LEFT_OUT_OF_THE_REFERENCE += ("ring.", "controller.one_turn")
 
 
 def busy(key):

@@ -4,15 +4,16 @@ import itertools
 import sys
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 
 from llrf_emulator import InputError, Station
 from llrf_emulator.block import joined
-from random_stations import Dice, draw_calls, draw_changes, draw_station
-from support import SINGLE_PRESETS, run
+from random_stations import Dice, draw_calls, draw_changes, draw_station, effect
+from support import SINGLE_PRESETS, cli, run
 
-SEEDS = range(50)
+SEEDS = [*range(49), 64]  # in the last, mechanical modes ring on while the station rests
 SHORT_CUTS = {"foresight", "exact sums", "long segment", "idle", "rest", "coast", "ring down"}
 
 
@@ -55,7 +56,11 @@ def compare(seed, folder):
             Station.from_preset("lcls2", values, ideal=True, seed=seed, model=model)
             for model in ("kernel", "reference")
         )
-    for sample, key, value in draw_changes(dice, values, **scale):
+    if dice.chance(0.15):
+        kernel.add_effect(effect)
+        reference.add_effect(effect)
+    changes = draw_changes(dice, values, **scale)
+    for sample, key, value in changes:
         kernel.set(key, value, at_sample=sample)
         reference.set(key, value, at_sample=sample)
     pairs, taken = [], set()
@@ -72,7 +77,12 @@ def compare(seed, folder):
         peak = max(np.abs(getattr(plain, name)).max() for _, plain in pairs)
         error = max(np.abs(getattr(a, name) - getattr(b, name)).max() for a, b in pairs)
         errors[name] = error / (peak or 1)
-    is_rough = values["measurement.adc_bits"] or "cavity.mechanical_modes" in values
+    is_rough = values.get("measurement.adc_bits") or any(
+        "mechanical_modes" in key for key in values
+    )
+    # A self-excited loop takes its first phase from the noise, which the kernel draws to 2e-5.
+    modes = [values["controller.mode"], *(value for _, _, value in changes)]
+    is_rough = is_rough or any(str(mode).startswith("SEL") for mode in modes)
     return errors, 1e-4 if is_rough else 1e-6, taken
 
 
@@ -129,3 +139,12 @@ def test_the_reference_says_what_it_lacks():
     Station.from_preset("xfel", {"interlocks.quench": False}, model="reference")
     with pytest.raises(InputError, match='"kernel" or "reference"'):
         Station.from_preset("xfel", model="plain")
+
+
+def test_simulate_takes_the_reference_model(tmp_path):
+    arguments = ["ess-rfq", "--seconds=1e-4", "--model=reference", "-o", tmp_path / "plain.h5"]
+    result = cli("simulate", *arguments)
+    assert result.returncode == 0, result.stderr
+    with h5py.File(tmp_path / "plain.h5") as file:
+        expected = Station.from_preset("ess-rfq", model="reference").run(1e-4).field
+        assert np.array_equal(file["field"], expected.T)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, masks, ring
 from llrf_emulator.config.frontend import check_frontend
 from llrf_emulator.config.setting import Values
 from llrf_emulator.errors import InputError
@@ -15,6 +15,8 @@ def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
     _check_amplifier(station)
     _check_timing(station)
     check_frontend(station)
+    masks.check_masks(station)
+    ring.check_ring(station)
     for number, fault in enumerate(station["fault.schedule"], start=1):
         if fault["cavity"] > len(cavities):
             raise InputError(
@@ -34,6 +36,8 @@ def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
     if station["measurement.adc_bits"] == 1:
         raise InputError("measurement.adc_bits must be at least 2, or 0 for no ADC.")
     for cavity in cavities:
+        if any(band["low_mv"] >= band["high_mv"] for band in cavity["multipacting.bands"]):
+            raise InputError("multipacting.bands: each band's high_mv must be above its low_mv.")
         modes, cells = len(cavity["cavity.passband_offsets_hz"]), cavity["cavity.cells"]
         if modes >= cells:
             raise InputError(
@@ -53,7 +57,11 @@ def cautions(station: Values, cavities: Sequence[Values]) -> list[str]:
         if abs(offset_hz) > nyquist_hz
     ]
     unused = unused_tables(station, cavities)
-    return aliases + [f"{key} is not in use, since {why}." for key, why in unused.items()]
+    return (
+        aliases
+        + masks.cautions(station)
+        + [f"{key} is not in use, since {why}." for key, why in unused.items()]
+    )
 
 
 def unused_tables(station: Values, cavities: Sequence[Values]) -> dict[str, str]:
@@ -61,7 +69,8 @@ def unused_tables(station: Values, cavities: Sequence[Values]) -> dict[str, str]
     unused = {}
     if station["amplifier.table"] and (kind := station["amplifier.kind"]) != "table":
         unused["amplifier.table"] = f'amplifier.kind is "{kind}" and not "table"'
-    modes = (mode for cavity in cavities for mode in cavity["cavity.mechanical_modes"])
+    modes = [mode for cavity in cavities for mode in cavity["cavity.mechanical_modes"]]
+    modes += station["module.mechanical_modes"]
     if station["piezo.table"] and not any(mode["piezo_hz_per_v"] for mode in modes):
         unused["piezo.table"] = "none of cavity.mechanical_modes has a piezo_hz_per_v"
     return unused

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator.config.setting import Values
-from llrf_emulator.physics import Cavity, OperatingPoint, amplifier, beam_phasor_a, control
+from llrf_emulator.physics import Cavity, OperatingPoint, amplifier, beam_phasor_a, control, limits
 
 # No drive or beam may exceed these, so that no product of them can overflow.
 LARGEST_DRIVE_SQRT_W = 1e9
@@ -25,7 +26,41 @@ def cavity(values: Values) -> Cavity:
         detuning_rad_per_s=math.tau * _working_detuning_hz(values),
         cells=round(values["cavity.cells"]),
         passband_offsets_hz=values["cavity.passband_offsets_hz"],
+        reflection=reflection(values),
     )
+
+
+def reflection(values: Values) -> complex:
+    """The part ρ of the reverse wave that the waveguide returns into the forward one."""
+    loss_db = values["waveguide.return_loss_db"]
+    return phasor(-loss_db, values["waveguide.return_phase_deg"]) if loss_db < _NO_LEAK_DB else 0j
+
+
+def emission_w(values: Values, voltage_mv: float) -> float:
+    law = (values[f"field_emission.{key}"] for key in ("onset_mv", "onset_w", "steepness"))
+    return limits.emission_w(voltage_mv, *law)
+
+
+def at_setpoint(values: Values) -> Cavity:
+    """The cavity with the loss that field emission adds at the setpoint."""
+    plain, loss_w = cavity(values), emission_w(values, values["controller.amplitude_mv"])
+    added_per_s = loss_w / (2 * reference_field_sqrt_j(values) ** 2)
+    return replace(plain, gamma_0_per_s=plain.gamma_0_per_s + added_per_s)
+
+
+def is_ring(values: Values) -> bool:
+    return bool(values["ring.synchrotron_frequency_hz"])
+
+
+def has_monitors(values: Values) -> bool:
+    """Whether the station's samples carry a pick-up and a reference."""
+    keys = ("lo_phase_noise", "reference_phase_noise", "reference_drift_part")
+    return is_ring(values) or any(values[f"measurement.{key}"] for key in keys)
+
+
+def has_measured_phase_noise(values: Values) -> bool:
+    names = ("probe", "forward", "reverse", "lo")
+    return any(values[f"measurement.{name}_phase_noise"] for name in names)
 
 
 def setpoint_sqrt_j(values: Values) -> float:
@@ -51,9 +86,10 @@ def beam_a(values: Values) -> complex:
 
 
 def mean_beam_a(values: Values) -> complex:
-    """The beam phasor averaged over its pattern."""
+    """The beam phasor averaged over its pattern. A ring's beam follows the setpoint's phase."""
     pattern = values["beam.pattern"] or (1.0,)
-    return beam_a(values) * sum(pattern) / len(pattern)
+    mean_a = beam_a(values) * sum(pattern) / len(pattern)
+    return mean_a * phasor(0, values["controller.phase_deg"]) if is_ring(values) else mean_a
 
 
 def operating_point(values: Values) -> OperatingPoint:
@@ -61,7 +97,7 @@ def operating_point(values: Values) -> OperatingPoint:
     beam = mean_beam_a(values) if values["beam.enable"] else 0j
     if not values["beam.follows_field"]:
         beam *= phasor(0, -values["controller.phase_deg"])
-    return OperatingPoint(cavity(values), reference_field_sqrt_j(values), beam)
+    return OperatingPoint(at_setpoint(values), reference_field_sqrt_j(values), beam)
 
 
 def optimal_detuning_hz(values: Values) -> float:
@@ -71,6 +107,9 @@ def optimal_detuning_hz(values: Values) -> float:
 def detuning_at_setpoint_hz(values: Values) -> float:
     """The static detuning, less what the Lorentz force of a steady field takes from it."""
     lorentz = sum(mode["lorentz_hz_per_mv2"] for mode in values["cavity.mechanical_modes"])
+    shared = sum(mode["lorentz_hz_per_mv2"] for mode in values["module.mechanical_modes"])
+    neighbours = min(values["module.cavities"], values["cavity.count"])
+    lorentz += shared * neighbours * values["module.coupling"] ** 2
     return float(values["cavity.detuning_hz"] - lorentz * values["controller.amplitude_mv"] ** 2)
 
 
@@ -99,9 +138,10 @@ def phasor(gain_db: float, phase_deg: float) -> complex:
 
 
 def forward_share(values: Values, total_share: float) -> complex:
-    """One cavity's forward wave over the amplifier's."""
+    """An empty cavity's forward wave over the amplifier's."""
     fraction = values["cavity.power_share"] / total_share
-    return math.sqrt(fraction) * phasor(0, values["cavity.drive_phase_deg"])
+    share = math.sqrt(fraction) * phasor(0, values["cavity.drive_phase_deg"])
+    return share / (1 + reflection(values))
 
 
 def cable(values: Values, channel: str) -> complex:
@@ -177,9 +217,16 @@ def filter_sections(values: Values) -> list[control.FirstOrderFilter]:
 
 
 def fitted_interlocks(values: Values) -> int:
-    """A bit for each interlock that the station has."""
+    """A bit for each interlock that the station has. The manual trip, number 6, needs none."""
     keys = ("arc", "quench", "field_mv", "forward_kw", "reverse_kw", "controller")
-    return sum(bool(values[f"interlocks.{key}"]) << n for n, key in enumerate(keys))
+    numbered = [*enumerate(keys), (7, "beam_loss"), (8, "vacuum_mbar")]
+    return sum(bool(values[f"interlocks.{key}"]) << n for n, key in numbered)
+
+
+def acts_on_grid(values: Values) -> bool:
+    """Whether a ring's beam, field emission, multipacting or a module's mechanics are at work."""
+    keys = ("field_emission.onset_mv", "module.mechanical_modes", "interlocks.vacuum_mbar")
+    return is_ring(values) or any(values[key] for key in keys)
 
 
 def has_beam_slots(values: Values) -> bool:

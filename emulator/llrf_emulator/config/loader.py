@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from llrf_emulator.config import data_sheet, derived, review
+from llrf_emulator.config import data_sheet, derived, masks, review
 from llrf_emulator.config.consistency import cautions
 from llrf_emulator.config.declaration import SETTINGS, find
 from llrf_emulator.config.plausibility import implausible_size
@@ -147,6 +147,9 @@ def _given(key: str, value: Any, folder: Path) -> Given:
     if setting.kind is Kind.TABLE:
         check_path(key, value.get("file") if isinstance(value, Mapping) else value)
         value = table_from_setting(key, value, folder)
+    elif key in masks.KEYS.values() and not isinstance(value, list | tuple):
+        check_path(key, value.get("file") if isinstance(value, Mapping) else value)
+        value = masks.points(table_from_setting(key, value, folder))
     return Given.of(key, value, is_preset=folder == _PRESETS)
 
 

@@ -130,7 +130,7 @@ def _axis(file: DataFile, kind: TableKind, has_rate: bool) -> Column | None:
         )
     if found:
         return found[0]
-    if kind.axis is not DRIVE:
+    if kind.axis.is_time:
         if first.words & _FREQUENCY and len(columns) > 1:
             raise InputError(
                 f"{file.name}: its axis {first} is a frequency, so it holds a spectrum. This table "
@@ -145,13 +145,13 @@ def _axis(file: DataFile, kind: TableKind, has_rate: bool) -> Column | None:
         return by_name[0]
     if file.is_ordered and len(columns) <= 3 and not first.words & kind.value.words:
         return first
-    if kind.axis is not DRIVE and any(column.words & kind.value.words for column in columns):
+    if kind.axis.is_time and any(column.words & kind.value.words for column in columns):
         return None
     raise unclear(file, kind, f"does not make plain which column is the {kind.axis.name}", None)
 
 
 def is_axis(column: Column, axis: Quantity) -> bool:
-    if axis is DRIVE:
+    if not axis.is_time:
         return bool(column.words & axis.words) and not _is_phase(column)
     if column.content is Content.TIMESTAMPS or table_units.fits(column.unit, TIME):
         return True

@@ -3,6 +3,7 @@
 from collections.abc import Set
 from dataclasses import dataclass
 
+from llrf_emulator.config import masks
 from llrf_emulator.config.readers import labels
 
 
@@ -15,6 +16,10 @@ class Quantity:
     @property
     def unit(self) -> str:
         return self.units[0]
+
+    @property
+    def is_time(self) -> bool:
+        return self.unit == "s"
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,14 @@ KINDS = {
         TIME, Quantity("drive", ("√W",), {"feedforward", "ff", "drive", "forward", "fwd"})
     ),
     "amplifier.table": TableKind(DRIVE, Quantity("output", ("√W",), labels.OUTPUT)),
-}
+} | dict.fromkeys(
+    masks.KEYS.values(),
+    TableKind(
+        Quantity("offset", ("Hz",), {"offset", "frequency", "freq", "f"}),
+        Quantity("level", ("dBc/Hz",), {"level", "dbc", "noise", "ssb", "l"}),
+        is_complex=False,
+    ),
+)
 # For a table that is read without a key.
 ANY = TableKind(
     Quantity("time or drive", ("s", "√W"), labels.TIME | labels.DRIVE),

@@ -129,12 +129,14 @@ class Reading:
 
     def _counts_samples(self, axis: Column) -> bool:
         unit = self._given_units.get(axis) or axis.unit
-        return self._kind.axis is not DRIVE and table_columns.is_index(replace(axis, unit=unit))
+        return self._kind.axis.is_time and table_columns.is_index(replace(axis, unit=unit))
 
     def _needed_rate_hz(self) -> float:
         file, kind = self._file, self._kind
-        if kind.axis is DRIVE:
-            raise table_columns.unclear(file, kind, "needs a column for the drive", None)
+        if not kind.axis.is_time:
+            raise table_columns.unclear(
+                file, kind, f"needs a column for the {kind.axis.name}", None
+            )
         try:
             if rate_hz := self._options.rate_hz or file.notes.rate_hz:
                 return rate_hz
@@ -158,7 +160,7 @@ class Reading:
         self._check_size(column, raw, np.finfo(float).max)
         try:
             unit = self._unit(column, quantity, is_axis) or usual_unit
-            if is_axis and quantity is not DRIVE:
+            if is_axis and quantity.is_time:
                 values, epoch_unit = table_units.seconds(raw, unit, quantity)
                 unit = f"epoch {epoch_unit}" if epoch_unit else unit
             else:

@@ -159,8 +159,10 @@ def _from_arrays(options: dict[str, Any], kind: TableKind) -> Table:
 
 def _table(file: DataFile, name: str, kind: TableKind, options: Options) -> Table:
     has_rate = options.rate_hz is not None
-    if has_rate and kind.axis is DRIVE:
-        raise InputError("rate_hz is for a table against time, and this one is against the drive.")
+    if has_rate and not kind.axis.is_time:
+        raise InputError(
+            f"rate_hz is for a table against time, and this one is against the {kind.axis.name}."
+        )
     if options.columns:
         choice = table_columns.named(file, kind, options.columns, has_rate)
     else:

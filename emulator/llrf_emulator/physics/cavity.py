@@ -21,6 +21,7 @@ class Cavity:
         cells: The number of cells.
         passband_offsets_hz: Each passband mode's frequency minus the π mode's, in Hz, nearest
             first.
+        reflection: The part ρ of the reverse wave that returns into the forward one.
     """
 
     frequency_hz: float
@@ -30,6 +31,7 @@ class Cavity:
     detuning_rad_per_s: float = 0.0
     cells: int = 1
     passband_offsets_hz: tuple[float, ...] = ()
+    reflection: complex = 0j
 
     @property
     def gamma_per_s(self) -> float:
@@ -92,8 +94,9 @@ class Cavity:
         Returns:
             The pole relative to the carrier, in 1/s.
         """
-        decay = self.gamma_0_per_s + mode.coupler_weight**2 * self.gamma_ext_per_s
-        return complex(-decay, self.detuning_rad_per_s + mode.offset_rad_per_s)
+        kept = (1 - self.reflection) / (1 + self.reflection)
+        decay = self.gamma_0_per_s + mode.coupler_weight**2 * self.gamma_ext_per_s * kept
+        return 1j * (self.detuning_rad_per_s + mode.offset_rad_per_s) - decay
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,11 @@ class OperatingPoint:
         return self.drive_term / self.cavity.coupling_sqrt_per_s
 
     @property
+    def source_sqrt_w(self) -> complex:
+        """The wave that the amplifier gives, in √W: the forward wave less what returns."""
+        return self.forward_sqrt_w - self.cavity.reflection * self.reverse_sqrt_w
+
+    @property
     def reverse_sqrt_w(self) -> complex:
         """The reverse wave, in √W."""
         return self.cavity.coupling_sqrt_per_s * self.field_sqrt_j - self.forward_sqrt_w

@@ -1,6 +1,8 @@
 """The amplifier, from drive to forward wave, both in √W.
 
 x = gain · drive;   y = modulator · curve(|x|) · x/|x|;   forward = y through a first-order low-pass
+
+The amplifier's phase noise then turns the forward wave.
 """
 
 import cmath
@@ -12,6 +14,7 @@ from llrf_emulator.block import Flag
 from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Values
 from llrf_emulator.physics.control import FirstOrderFilter, low_pass
+from llrf_emulator.reference.phase_noise import PhaseNoise
 from llrf_emulator.reference.timing import Timing
 
 
@@ -20,10 +23,12 @@ def has_modulator(values: Values) -> bool:
 
 
 class Amplifier:
-    def __init__(self) -> None:
-        self.filter_state = 0j
+    def __init__(self, values: Values, seed: int) -> None:
+        self.filter_state = self.forward = 0j
+        self._phase_noise = PhaseNoise(values, "amplifier", seed)
 
     def start_at(self, values: Values, forward: complex) -> None:
+        self.forward = forward
         self.filter_state = forward * (1 - _bandwidth(values).direct)
 
     def prepare(self, values: Values, timing: Timing, middle_sample: float) -> None:
@@ -42,14 +47,15 @@ class Amplifier:
         if not values["amplifier.bandwidth_hz"]:
             self.filter_state = 0j
 
-    def step(self, values: Values, drive: complex) -> complex:
+    def step(self, values: Values, drive: complex, sample: int) -> complex:
         wave = self._gain * drive
         if wave and values["amplifier.kind"] != "linear":
             wave = complex(derived.amplifier_curve(values)(np.array(abs(wave)))) * wave / abs(wave)
         wave *= self._modulator
         forward = self._bandwidth.direct * wave + self.filter_state
         self.filter_state = self._bandwidth.pole * self.filter_state + self._bandwidth.gain * wave
-        return forward
+        self.forward = forward * cmath.rect(1, self._phase_noise.phase_rad(sample))
+        return self.forward
 
 
 def _bandwidth(values: Values) -> FirstOrderFilter:

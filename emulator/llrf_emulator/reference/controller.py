@@ -17,6 +17,7 @@ from llrf_emulator.physics.control import in_parallel
 from llrf_emulator.reference import learning
 from llrf_emulator.reference.feedforward import Feedforward, direction
 from llrf_emulator.reference.grid import Grid
+from llrf_emulator.reference.one_turn import OneTurn
 from llrf_emulator.reference.timing import Timing
 from llrf_emulator.reference.tuner import within
 
@@ -29,6 +30,7 @@ class Controller:
         self.feedforward = Feedforward(values, grid, timing)
         self._timing, self._sample_s = timing, grid.sample_s
         self._line = deque([0j] * derived.delay_samples(values))  # answers wait here for D samples
+        self._one_turn = OneTurn()
         self._filter_states: list[complex] = []
         self._integral = self._integral_before = self._unlimited = 0j
         self._mode, self._is_closed = "", False
@@ -83,10 +85,11 @@ class Controller:
             wave = self._limited(self._unlimited)
         return self._calibration * wave
 
-    def answer(self, vector_sum: complex, offset: int) -> None:
+    def answer(self, values: Values, vector_sum: complex, sample: int, offset: int) -> None:
         if not self._is_closed:
             return
-        error = self._filtered(self.feedforward.setpoints[offset] - vector_sum)
+        error = self.feedforward.setpoints[offset] - vector_sum
+        error = self._filtered(self._one_turn.step(values, error, sample))
         self._line.popleft()
         self._line.append(
             self._self_excited(error, offset) if self._self_excites else self._pi(error)

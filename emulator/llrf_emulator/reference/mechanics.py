@@ -1,4 +1,4 @@
-"""A cavity's mechanical modes. x is a mode's detuning in rad/s.
+"""The mechanical modes of a cavity or a module. x is a mode's detuning in rad/s.
 
     x'' + (Ω/Q) x' + Ω² x = Ω² · 2π · (−K |V/1 MV|² + b·u_piezo + vibration)
 
@@ -6,6 +6,7 @@ The force is held for a grid step, in which x swings freely about the place wher
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +17,12 @@ from llrf_emulator.reference.grid import Grid
 
 
 class Mechanics:
-    def __init__(self, values: Values, grid: Grid, noise_key: int) -> None:
+    def __init__(self, modes: Sequence[Values], scale: float, grid: Grid, noise_key: int) -> None:
         def column(name: str) -> NDArray:
-            return np.array([mode[name] for mode in values["cavity.mechanical_modes"]], float)
+            return np.array([mode[name] for mode in modes], float)
 
         omega, q = (
-            math.tau * column("frequency_hz") * values["cavity.mechanical_scale"],
+            math.tau * column("frequency_hz") * scale,
             column("q"),
         )
         damping = omega / (2 * q)
@@ -38,13 +39,13 @@ class Mechanics:
     def detuning_rad_per_s(self) -> float:
         return float(self.position.sum())
 
-    def rest(self, voltage_mv: float, piezo_v: float) -> NDArray:
+    def rest(self, squared_mv2: float, piezo_v: float) -> NDArray:
         """Where steady forces would hold the modes."""
-        bent_hz = self._piezo_hz_per_v * piezo_v - self._lorentz_hz_per_mv2 * voltage_mv**2
+        bent_hz = self._piezo_hz_per_v * piezo_v - self._lorentz_hz_per_mv2 * squared_mv2
         return math.tau * (bent_hz + self._vibration_hz)
 
-    def step(self, voltage_mv: float, piezo_v: float) -> None:
-        rest, poles = self.rest(voltage_mv, piezo_v), self._poles
+    def step(self, squared_mv2: float, piezo_v: float) -> None:
+        rest, poles = self.rest(squared_mv2, piezo_v), self._poles
         # x − rest = Re(c·e^{pt}), with c chosen to give the present position and velocity.
         stretch = self.position - rest
         swing = stretch + 1j * (poles.real * stretch - self.velocity) / poles.imag

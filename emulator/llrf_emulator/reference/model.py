@@ -1,16 +1,19 @@
 """The reference model as a `Station` uses it: settings and inputs in, blocks out."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.block import Block
+from llrf_emulator.block import Block, Flag
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError
 from llrf_emulator.model import Model
+from llrf_emulator.reference.effects import UserEffect
 from llrf_emulator.reference.signal_path import SignalPath
 
 _LEFT_OUT = ("fault.", "interlocks.", "cavity.quench_limit_mv", "loop.controller_lost")
@@ -62,17 +65,20 @@ class Reference(Model):
         capacity: int,
         position: int,
     ) -> None:
-        path = self.path
+        path, monitors = self.path, Flag.MONITORS if derived.has_monitors(self.config) else Flag(0)
         block = Block(buffer, self.config.count, capacity, self.sample, samples, position)
         for k in range(samples):
-            fields, vector_sum, flags = path.step(
+            signals = path.step(
                 self.config,
                 complex(drive[k]) if len(drive) else None,
                 None if beam_a is None else complex(beam_a[k]),
                 0.0 if piezo_v is None else float(piezo_v[k]),
             )
             if capacity:
-                block.field[:, k], block.vector_sum[k], block.flags[k] = fields, vector_sum, flags
+                block.field[:, k], block.vector_sum[k] = signals.fields, signals.vector_sum
+                block.flags[k] = signals.flags | monitors
+                if monitors:
+                    block.pickup[k], block.reference[k] = signals.pickup, signals.reference
                 block.probe[:, k] = [cavity.probe.latest for cavity in path.cavities]
                 block.forward[:, k] = [cavity.forward.latest for cavity in path.cavities]
                 block.reverse[:, k] = [cavity.reverse.latest for cavity in path.cavities]
@@ -89,9 +95,14 @@ class Reference(Model):
 
     def _take_change(self, key: str) -> None:
         self.path.segment_end = self.sample
+        if key == "ring.kick_deg":
+            self.path.ring.waiting_kick_rad += math.radians(self.config[key])
         if self.config["controller.source"] == "PV":
             direction = derived.phasor(0, self.config["drive.phase_deg"])
             self._hold(self.config["drive.amplitude_sqrt_w"] * direction)
+
+    def _add_effect(self, effect: Effect) -> None:
+        self.path.effects.append(UserEffect(effect, self.config.count))
 
     def _saved_state(self) -> Any:
         return copy.deepcopy(self.path)

@@ -11,7 +11,9 @@ from llrf_emulator.config.declaration import (
     chain,
     controller,
     detuning,
+    limits,
     protection,
+    ring,
     site,
     station,
 )
@@ -20,7 +22,7 @@ from llrf_emulator.errors import InputError, shown
 
 SETTINGS: dict[str, Setting] = {
     setting.key: setting
-    for group in (station, cavity, detuning, chain, controller, protection, site)
+    for group in (station, cavity, detuning, limits, chain, controller, ring, protection, site)
     for setting in group.SETTINGS
 }
 

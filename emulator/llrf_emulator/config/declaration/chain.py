@@ -73,6 +73,12 @@ def _channel_settings() -> Iterator[Setting]:
                     "deg/s", (-360, 360), f"{pv}:DRIFT", precision=5)
 
 
+_MASK_POINT = (
+    Setting("offset_hz", "The offset from the carrier.", None, "Hz", (1e-3, 1e10)),
+    Setting("dbc_hz", "The single-sideband level there.", None, "dBc/Hz", (-300, 60)),
+)
+_mask = partial(_fixed, default=(), kind=Kind.RECORDS, fields=_MASK_POINT, most_items=20_000)
+
 SETTINGS = (
     _fixed("amplifier.kind", "The shape of the amplifier's curve. The default is `table` if a "
            "table is given, `solid-state` if a saturation power is given, and otherwise "
@@ -100,8 +106,22 @@ SETTINGS = (
           (0, 1e5), "AMP:RIPPLE_FREQUENCY"),
     _live("amplifier.pushing_deg_per_percent", "The phase shift for each percent of droop or "
           "ripple.", 0.0, "deg/%", (-100, 100), "AMP:PUSHING"),
+    _mask("amplifier.phase_noise", "The mask of the phase noise that the amplifier adds."),
+    _each("waveguide.return_loss_db", "The loss of the reverse wave on its way back into the "
+          "forward one. At 200, nothing returns.", 200.0, "dB", (0.1, 200), "WG:RETURN_LOSS"),
+    _each("waveguide.return_phase_deg", "The phase of the returned wave, at the coupler.", 0.0,
+          "deg", (-360, 360), "WG:RETURN_PHASE"),
 
     *_channel_settings(),
+    *(_mask(f"measurement.{name}_phase_noise", f"The mask of the {name} channel's own phase noise.")
+      for name in (*CHANNELS, "reference")),
+    _mask("measurement.lo_phase_noise", "The mask of the local oscillator's phase noise, which is "
+          "common to every channel and to the reference."),
+    _fixed("measurement.reference_drift_part", "The part of the probe cable's drift that the "
+           "reference shares.", 0.0, limits=(-10, 10)),
+    Setting("controller.track_reference", "Turns the vector sum back by the phase of the measured "
+            "reference, before the controller uses it.", False, pv="CTRL:TRACK_REF",
+            kind=Kind.SWITCH, live=True),
     _each("measurement.directivity_db", "The directional coupler's directivity. At 200, neither "
           "wave leaks into the other's channel.", 200.0, "dB", (0, 200), "DIRECTIVITY"),
     _each("measurement.forward_leak_deg", "The phase of the reverse wave in the forward channel.",

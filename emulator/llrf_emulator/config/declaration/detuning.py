@@ -34,6 +34,12 @@ SETTINGS = (
            "representative mode.", 0.0, "Hz/(MV/m)²", (-1e4, 1e4)),
     _fixed("cavity.mechanical_scale", "Multiplies the frequencies of the mechanical modes, so that "
            "cavities differ.", 1.0, limits=(0.1, 10)),
+    _shared("module.mechanical_modes", "The mechanical modes that the cavities of a module share.",
+            (), kind=Kind.RECORDS, fields=_MECHANICAL_MODE, most_items=256),
+    _shared("module.cavities", "How many neighbouring cavities make a module. The default is all.",
+            lambda values: values["cavity.count"], limits=(1, 1024), kind=Kind.INTEGER),
+    _fixed("module.coupling", "How strongly the cavity pushes the shared modes, and is detuned by "
+           "them.", 1.0, limits=(-100, 100)),
 
     _shared("microphonics.lines", "Sinusoidal detuning, as from pumps.", (), kind=Kind.RECORDS,
             fields=_LINE, most_items=256),

@@ -2,13 +2,14 @@
 
 from functools import partial
 
+from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Kind, Setting
 
 _live = partial(Setting, live=True)
 _fitted = partial(Setting, live=True, imperfection=True)
 
 # fmt: off
-# Each fault's name in PVs, and what it does. The kernel numbers them in this order.
+# Each fault's name in PVs, and what it does.
 CAVITY_FAULTS = {
     "quench": ("QUENCH", "The walls go normal: γ_0 grows a thousandfold in 0.5 ms."),
     "cavity_arc": ("ARC", "An arc in the cavity empties it in microseconds."),
@@ -20,6 +21,8 @@ CAVITY_FAULTS = {
                            "half-bandwidths."),
     "helium_step": ("HELIUM", "A step of pressure detunes by two half-bandwidths."),
     "stuck_tuner": ("TUNER", "The tuner's motor does not move."),
+    "slow_quench": ("SLOW_QUENCH", "A hot spot spreads: the loaded Q halves in 0.5 s, and goes on "
+                    "falling."),
 }
 STATION_FAULTS = {
     "amplifier_trip": ("AMP_TRIP", "The amplifier's output drops to zero."),
@@ -27,7 +30,10 @@ STATION_FAULTS = {
     "beam_loss": ("BEAM_LOSS", "The beam does not arrive, though its gate opens."),
     "beam_off_phase": ("BEAM_PHASE", "The beam arrives 30° late."),
 }
-FAULTS = (*CAVITY_FAULTS, *STATION_FAULTS)
+# The kernel and the PVs number the faults in this order, so a new one goes at the end. Random
+# faults of any kind are drawn from the first RANDOM_FAULTS, so that a seed keeps its faults.
+FAULTS = (*list(CAVITY_FAULTS)[:9], *STATION_FAULTS, "slow_quench")
+RANDOM_FAULTS = 13
 
 # Each interlock's name in PVs and on screens. The kernel numbers them in this order.
 INTERLOCKS = {
@@ -38,6 +44,8 @@ INTERLOCKS = {
     "reverse": ("REV", "Reverse power"),
     "controller": ("CTRL", "Controller lost"),
     "manual": ("MANUAL", "Manual"),
+    "beam": ("BEAM", "Beam lost"),
+    "vacuum": ("VAC", "Coupler vacuum"),
 }
 BYPASSABLE = tuple(name for name in INTERLOCKS if name != "manual")
 
@@ -85,6 +93,10 @@ SETTINGS = (
           "station trips.", 20e-6, "s", (0, 100), "ILK:POWER_TIME", precision=6),
     _fitted("interlocks.controller", "Trips when an external controller is lost.", False,
             kind=Kind.SWITCH),
+    _live("interlocks.beam_loss", "Trips when a ring's beam leaves its bucket. A ring has it by "
+          "default.", derived.is_ring, kind=Kind.SWITCH),
+    _fitted("interlocks.vacuum_mbar", "The pressure in a coupler above which the station trips. "
+            "Zero means no limit.", 0.0, "mbar", (0, 1e3), "ILK:VAC:LIMIT", precision=12),
     *(_live(f"interlocks.bypass_{name}", f"Bypasses the interlock `{INTERLOCKS[name][1]}`.", False,
             pv=f"ILK:{INTERLOCKS[name][0]}:BYPASS", kind=Kind.SWITCH) for name in BYPASSABLE),
     _live("interlocks.trip", "Trips the station by hand.", False, pv="ILK:TRIP", kind=Kind.ACTION),

@@ -73,6 +73,17 @@ READINGS = (
           precision=0),
     _each("temperature_k", "THERMAL:RISE", "The wall temperature, relative to the temperature at "
           "which the cavity was tuned.", "K"),
+    _each("heat_load_w", "HEAT_LOAD", "The power that the walls, field emission and multipacting "
+          "take, smoothed over 0.2 s. It is 0 on a station with neither of those two.", "W"),
+    _each("radiation_msv_per_h", "RADIATION", "The radiation from field emission, smoothed over "
+          "0.2 s.", "mSv/h"),
+    _each("vacuum_mbar", "VACUUM", "The pressure in the coupler.", "mbar", precision=10,
+          limit_key="interlocks.vacuum_mbar"),
+    Reading("ring.phase_deg", "RING:PHASE", "The mean phase of a ring's bunches.", "deg"),
+    Reading("ring.oscillation_deg", "RING:OSCILLATION", "The amplitude of the largest synchrotron "
+            "oscillation of any bunch. It decays in 0.2 s.", "deg"),
+    _each("true.conditioned_percent", "TRUE:CONDITIONED", "How far the least conditioned "
+          "multipacting band has come.", "%", precision=1),
     Reading("true.voltage_mv", "TRUE:VOLTAGE", "The true voltage.", "MV", precision=4,
           per_cavity=True),
     Reading("true.phase_deg", "TRUE:PHASE", "The true phase.", "deg", precision=4, per_cavity=True),

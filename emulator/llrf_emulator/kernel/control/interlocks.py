@@ -21,7 +21,8 @@ from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
 from llrf_emulator.kernel.plant.measurement import Measurement, latest
 
-ARC, QUENCH, FIELD, FORWARD, REVERSE, CONTROLLER, MANUAL = (1 << n for n in range(len(INTERLOCKS)))
+_BITS = {name: 1 << number for number, name in enumerate(INTERLOCKS)}
+ARC, QUENCH, FIELD, FORWARD, REVERSE, CONTROLLER, MANUAL, BEAM, VACUUM = _BITS.values()
 _QUENCHED_Q = 0.6
 _POWER_ERROR = 0.3
 _QUENCH_LOSS = 0.02  # of the setpoint's energy
@@ -68,8 +69,7 @@ def set_up(interlocks: Interlocks, cavities: int) -> None:
 
 def configure(interlocks: Interlocks, grid: Grid, config: StationConfig) -> None:
     interlocks.fitted = derived.fitted_interlocks(config)
-    bypasses = enumerate(config[f"interlocks.bypass_{name}"] for name in BYPASSABLE)
-    interlocks.bypassed = sum(is_bypassed << n for n, is_bypassed in bypasses)
+    interlocks.bypassed = sum(_BITS[n] for n in BYPASSABLE if config[f"interlocks.bypass_{n}"])
     is_lost = config["loop.controller_lost"] and config["controller.source"] == "External"
     interlocks.demanded = interlocks.demanded & MANUAL | CONTROLLER * is_lost
     field_sqrt_j = config["interlocks.field_mv"] / config["cavity.alpha_mv_per_sqrt_j"]
@@ -89,7 +89,7 @@ def configure(interlocks: Interlocks, grid: Grid, config: StationConfig) -> None
 
 
 def names(bits: int) -> list[str]:
-    return [name for number, name in enumerate(INTERLOCKS) if bits >> number & 1]
+    return [name for name, bit in _BITS.items() if bits & bit]
 
 
 @inline

@@ -95,8 +95,10 @@ def _source_hash(function: Callable[..., Any]) -> str:
 
 
 def _constants(function: Any, seen: set[Any]) -> Iterator[Any]:
-    """The numbers that a function and its stages compile in. Some are from other folders."""
+    """The code and numbers that a function and its stages compile in, from any folder."""
     seen.add(function)
+    yield function.__code__.co_code
+    yield [value for value in function.__code__.co_consts if isinstance(value, int | float)]
     names, scope = function.__code__.co_names, function.__globals__
     values = [scope[name] for name in names if name in scope]
     for module in [value for value in values if isinstance(value, ModuleType)]:

@@ -1,10 +1,11 @@
 """One cavity: its parts, and how they drive each other on the grid.
 
-Δω = static detuning + slow drift + Σ mechanical modes
+Δω = static detuning + slow drift + Σ mechanical modes + what `add` was given
 """
 
 import math
 
+from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks.signals import Grid, squared
 from llrf_emulator.kernel.jit.compiler import inline
@@ -37,6 +38,7 @@ class CavityState(Struct):
     is_arcing: bool
     quench_energy_j: float
     static_detuning_rad_per_s: float
+    added_rad_per_s: float
     alpha_squared_mv2_per_j: float
     piezo_bias_v: float
     piezo_amplitude_v: float
@@ -44,8 +46,9 @@ class CavityState(Struct):
 
 def set_up(cavity: CavityState, grid: Grid, values: Values, seed: int, index: int) -> None:
     modes.set_up(cavity.modes, grid, values)
-    mechanics.set_up(cavity.mechanics, grid, values, stream_key(seed, "vibration", index))
-    measurement.set_up(cavity.measurement, seed, index)
+    own_modes, scale = values["cavity.mechanical_modes"], values["cavity.mechanical_scale"]
+    mechanics.set_up(cavity.mechanics, grid, own_modes, scale, stream_key(seed, "vibration", index))
+    measurement.set_up(cavity.measurement, seed, index, derived.has_measured_phase_noise(values))
     cavity.drift.noise_key = stream_key(seed, "microphonics", index)
 
 
@@ -71,12 +74,31 @@ def grid_step(cavity: CavityState, environment: Environment) -> None:
     cavity.drift.energy_sum_j += energy_j
     cavity.drift.detuning_rad_per_s += cavity.drift.rise_rad_per_s
     if cavity.mechanics.group_count:
-        pulse_v = cavity.piezo_amplitude_v * environment.piezo_sine + environment.piezo_v
         voltage_squared_mv2 = cavity.alpha_squared_mv2_per_j * energy_j
-        mechanics.step(cavity.mechanics, voltage_squared_mv2, cavity.piezo_bias_v + pulse_v, 1)
+        mechanics.step(cavity.mechanics, voltage_squared_mv2, piezo_v(cavity, environment), 1)
+
+
+@inline
+def piezo_v(cavity: CavityState, environment: Environment) -> float:
+    pulse_v = cavity.piezo_amplitude_v * environment.piezo_sine + environment.piezo_v
+    return cavity.piezo_bias_v + pulse_v
+
+
+@inline
+def add(
+    cavity: CavityState, rad_per_s: float, gamma_per_s: float, factor: complex, beam_a: complex
+) -> None:
+    """Detuning, wall loss, a factor on the forward wave, and beam, until the next grid point."""
+    modes = cavity.modes
+    cavity.added_rad_per_s, modes.added_beam_a = rad_per_s, beam_a
+    if factor != modes.forward_factor:
+        modes.forward_factor, modes.share = factor, modes.own_share * factor
+        modes.is_stale = cavity.measurement.is_stale = True
+    if gamma_per_s != modes.added_gamma_per_s:
+        modes.added_gamma_per_s, modes.is_stale = gamma_per_s, True
 
 
 @inline
 def detuning_rad_per_s(cavity: CavityState) -> float:
     slow = cavity.static_detuning_rad_per_s + cavity.drift.detuning_rad_per_s
-    return slow + cavity.mechanics.detuning_rad_per_s
+    return slow + cavity.added_rad_per_s + cavity.mechanics.detuning_rad_per_s

@@ -9,11 +9,11 @@ import math
 
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration import SETTINGS
-from llrf_emulator.config.declaration.protection import CAVITY_FAULTS, FAULTS
+from llrf_emulator.config.declaration.protection import FAULTS, RANDOM_FAULTS
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.blocks import noise
 from llrf_emulator.kernel.blocks.signals import Grid, squared
-from llrf_emulator.kernel.blocks.timing import FLAT_TOP, NEVER, Timing
+from llrf_emulator.kernel.blocks.timing import FLAT_TOP, NEVER, RF_PERMIT, Timing
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.structs import Pointer, Struct
 from llrf_emulator.kernel.plant.amplifier import Amplifier
@@ -22,12 +22,14 @@ from llrf_emulator.kernel.plant.cavity import CavityState
 from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK
 from llrf_emulator.physics.noise import stream_key
 
-KINDS, _CAVITY_KINDS = len(FAULTS), len(CAVITY_FAULTS)
-QUENCH, CAVITY_ARC, WAVEGUIDE_ARC, GLITCH, DEAD, DRIFT, BURST, HELIUM, STUCK = range(_CAVITY_KINDS)
-AMPLIFIER_TRIP, SAG, BEAM_LOSS, OFF_PHASE = range(_CAVITY_KINDS, KINDS)
+KINDS = len(FAULTS)
+QUENCH, CAVITY_ARC, WAVEGUIDE_ARC, GLITCH, DEAD, DRIFT, BURST, HELIUM, STUCK = range(9)
+AMPLIFIER_TRIP, SAG, BEAM_LOSS, OFF_PHASE, SLOW_QUENCH = range(9, KINDS)
 
 _QUENCH_GROWTH_S, _QUENCH_COOLING_S, _LONGEST_QUENCH_S = 0.5e-3, 0.5, 4.0
 _LEAST_QUENCH_GAMMA_PER_S = math.tau * 2e3
+# The times in which a slow quench halves the loaded Q, and reaches the thermometers.
+_SLOW_HALVING_S, _SLOW_SPREAD_S = 0.5, 1.0
 _ARC_GAMMA_PER_S, _CAVITY_ARC_S, _WAVEGUIDE_ARC_S, _GLITCH_S = 1e6, 1e-3, 20e-3, 20e-6
 _BURST_HZ, _HELIUM_RISE_S = 40.0, 0.02
 # In parts of the setpoint's energy: enough field for an arc, and little enough for cooling.
@@ -104,8 +106,9 @@ def tick(
     if faults.chance_per_tick and noise.uniform(key, 3 * number) < faults.chance_per_tick:
         kind = faults.random_kind
         if kind < 0:
-            kind = int(noise.uniform(key, 3 * number + 1) * KINDS)
-        cavity = int(noise.uniform(key, 3 * number + 2) * count) if kind < _CAVITY_KINDS else 0
+            kind = int(noise.uniform(key, 3 * number + 1) * RANDOM_FAULTS)
+        is_of_station = AMPLIFIER_TRIP <= kind <= OFF_PHASE
+        cavity = 0 if is_of_station else int(noise.uniform(key, 3 * number + 2) * count)
         _inject(faults, kind, cavity, sample)
     if faults.has_limits:
         for index in range(count):
@@ -167,24 +170,27 @@ def _follow_course(
         if sample < fault.start:
             return fault.start
         length = fault.duration_samples
-        if kind <= GLITCH:
+        if kind <= GLITCH or kind == SLOW_QUENCH:
             # A quench from the field limit has no duration, and does not wait for the flat-top.
             if length and (energy < _ENOUGH_ENERGY or not timing.gates & FLAT_TOP):
                 patience = max(length, 2 * int(timing.period_samples))
                 fault.is_waiting = sample < fault.start + patience
                 return min(next_tick, timing.next_event)
-            course_s = (_LONGEST_QUENCH_S, _CAVITY_ARC_S, _WAVEGUIDE_ARC_S, _GLITCH_S)[kind]
+            courses_s = (_LONGEST_QUENCH_S, _CAVITY_ARC_S, _WAVEGUIDE_ARC_S, _GLITCH_S)
+            course_s = courses_s[QUENCH if kind == SLOW_QUENCH else kind]
             length = max(int(course_s / grid.sample_s), 1)
         fault.is_waiting, fault.is_active = False, True
         fault.start, fault.end = sample, sample + length
-    if kind == QUENCH and energy < _SPENT_ENERGY:
+    is_quench = kind in (QUENCH, SLOW_QUENCH)
+    # Between pulses a slow quench stays warm, or the next pulse would find no trace of it.
+    if is_quench and energy < _SPENT_ENERGY and (kind == QUENCH or not timing.gates & RF_PERMIT):
         fault.end = min(fault.end, sample + int(_QUENCH_COOLING_S / grid.sample_s))
     fault.is_active = sample < fault.end
     if not fault.is_active:
         return NEVER
     if kind == QUENCH and (sample - fault.start) * grid.sample_s < _QUENCH_GROWTH_S:
         return next_point
-    is_moving = kind == QUENCH or DRIFT <= kind <= HELIUM
+    is_moving = is_quench or DRIFT <= kind <= HELIUM
     return min(fault.end, next_tick) if is_moving else fault.end
 
 
@@ -213,12 +219,15 @@ def _act(
     modes, measurement, strength = cavity.modes, cavity.measurement, fault.strength
     gamma_per_s = modes.gamma_0_per_s + modes.gamma_ext_per_s
     channel = (measurement.probe, measurement.forward, measurement.reverse)[fault.channel]
-    modes.is_stale |= kind <= WAVEGUIDE_ARC
+    modes.is_stale |= kind <= WAVEGUIDE_ARC or kind == SLOW_QUENCH
     if kind == QUENCH:
         final_per_s = strength * max(_LEAST_QUENCH_GAMMA_PER_S, 10 * gamma_per_s)
         growth = math.exp(math.log(1000) * min(elapsed_s / _QUENCH_GROWTH_S - 1, 0.0))
         modes.fault_gamma_per_s += final_per_s * growth
         cavity.is_quenched = True
+    elif kind == SLOW_QUENCH:
+        modes.fault_gamma_per_s += gamma_per_s * strength * elapsed_s / _SLOW_HALVING_S
+        cavity.is_quenched |= strength * elapsed_s > _SLOW_SPREAD_S
     elif kind == CAVITY_ARC:
         modes.fault_gamma_per_s += strength * max(_ARC_GAMMA_PER_S, 10 * gamma_per_s)
         cavity.is_arcing = True

@@ -1,12 +1,13 @@
 """What a cavity's three channels measure: probe in √J, forward and reverse in √W.
 
-    Rg = −Fg + √(2γ_ext) Σ R_n A_n
+    Rg = −Fg + √(2γ_ext) Σ R_n A_n      Fg = the amplifier's wave + ρ·Rg
     forward = cable · (Fg + leak·Rg)     reverse = cable · (Rg + leak·Fg)
     probe = cable · Σ ±R_n A_n
 
-White noise is added to each, and the ADC rounds and clips I and Q. With neither, the sums are in
-double precision, or a high gain would turn their rounding into drive. Zero is added last: it turns
-−0 into +0, so that an idle station gives the bits of one that is computed.
+Each is turned by its phase noise and gets white noise, and the ADC rounds and clips I and Q. With
+none of these, the sums are in double precision, or a high gain would turn their rounding into
+drive. Zero is added last: it turns −0 into +0, so that an idle station gives the bits of one that
+is computed.
 """
 
 import cmath
@@ -31,7 +32,7 @@ from llrf_emulator.kernel.jit.simd import (
     to_complex64,
     to_complex128,
 )
-from llrf_emulator.kernel.jit.singles import Factor, assign, times, times_plus
+from llrf_emulator.kernel.jit.singles import Factor, assign, product, times, times_plus
 from llrf_emulator.kernel.jit.structs import Pointer, Struct, samples_of, tiles
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
 from llrf_emulator.kernel.plant.modes import Modes, coupling
@@ -57,6 +58,7 @@ class Digitiser(Struct):
     highest_count: Complex64x8
     has_adc: bool
     has_noise: bool
+    has_phase_noise: bool
     is_exact: bool
     is_stale: bool  # the cavities' channels are scaled for other counts
     noise_counts_per_sample: int
@@ -74,6 +76,7 @@ class Channel(Struct):
     drift_rad_per_s: float
     drifted_rad: float
     fault_factor: complex
+    turns: Pointer[Complex64x8]  # by its phase noise, over the segment
 
 
 class Measurement(Struct):
@@ -96,17 +99,20 @@ class Destination(Struct):
     field: Pointer[complex]
     detuning_hz: Pointer[float]
     vector_sum: Pointer[np.complex64]
+    pickup: Pointer[np.complex64]
+    reference: Pointer[np.complex64]
     flags: Pointer[np.uint8]
     capacity: int
     position: int
 
 
-def set_up(measurement: Measurement, seed: int, cavity: int) -> None:
+def set_up(measurement: Measurement, seed: int, cavity: int, has_turns: bool) -> None:
     measurement.noise = tiles(Complex64x8, 3 * (LONGEST_SEGMENT_SAMPLES + 2 * LANES))
     measurement.latest = tiles(Complex64x8, 3 * LANES)
     for name in CHANNELS:
         getattr(measurement, name).noise_key = stream_key(seed, name, cavity)
         getattr(measurement, name).fault_factor = 1
+        getattr(measurement, name).turns = tiles(Complex64x8, LONGEST_SEGMENT_SAMPLES * has_turns)
 
 
 def configure_digitiser(digitiser: Digitiser, values: Values) -> None:
@@ -120,7 +126,11 @@ def configure_digitiser(digitiser: Digitiser, values: Values) -> None:
     digitiser.highest_count = (1 + 1j) * (2.0 ** (bits - 1) - 1)
     digitiser.has_adc, digitiser.is_stale = bits > 0, True
     digitiser.has_noise = any(values[noise_key(name)] for name in CHANNELS)
-    digitiser.is_exact = not (digitiser.has_adc or digitiser.has_noise)
+    digitiser.has_phase_noise = derived.has_measured_phase_noise(values)
+    # The reference and the one-turn delay feedback act on the vector sum in single precision.
+    is_corrected = derived.has_monitors(values) or values["controller.one_turn_gain"]
+    is_noisy = digitiser.has_noise or digitiser.has_phase_noise
+    digitiser.is_exact = not (digitiser.has_adc or is_noisy or is_corrected)
 
 
 def configure(measurement: Measurement, values: Values) -> None:
@@ -145,10 +155,11 @@ def tick(measurement: Measurement, tick_s: float) -> None:
 def recalibrate(measurement: Measurement, digitiser: Digitiser, modes: Modes) -> None:
     measurement.is_stale = False
     forward, reverse = measurement.forward, measurement.reverse
-    emission, share = coupling(modes), modes.share
+    share, returned = modes.share, modes.returned * coupling(modes)
+    leaving = coupling(modes) - returned
     _mix(measurement.probe, digitiser.probe, 0j, 1 + 0j)
-    _mix(forward, digitiser.forward, (1 - forward.leak) * share, forward.leak * emission)
-    _mix(reverse, digitiser.reverse, (reverse.leak - 1) * share, emission + 0j)
+    _mix(forward, digitiser.forward, (1 - forward.leak) * share, returned + forward.leak * leaving)
+    _mix(reverse, digitiser.reverse, (reverse.leak - 1) * share, leaving + reverse.leak * returned)
 
 
 @stage
@@ -258,6 +269,10 @@ def _digitised(
     forward_counts = times_plus(forward.counts_by_modes, at_coupler, forward_counts)
     reverse_counts = times(reverse.counts_by_forward, wave)
     reverse_counts = times_plus(reverse.counts_by_modes, at_coupler, reverse_counts)
+    if digitiser.has_phase_noise:
+        probe_counts = product(probe_counts, measurement.probe.turns[tile])
+        forward_counts = product(forward_counts, forward.turns[tile])
+        reverse_counts = product(reverse_counts, reverse.turns[tile])
     drawn = measurement.noise
     return (
         _convert(digitiser, digitiser.probe, probe_counts, drawn[3 * tile]),

@@ -1,4 +1,4 @@
-"""A cavity's mechanical modes, eight to a vector. x is the mode's detuning in rad/s.
+"""Mechanical modes of a cavity or a module, eight to a vector. x is a mode's detuning in rad/s.
 
     x'' + (Ω/Q) x' + Ω² x = Ω² · 2π · (−K |V/1 MV|² + b·u_piezo + vibration)
 
@@ -7,6 +7,7 @@ middle of the interval before it to the middle of the one after, where x then ho
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,15 +43,17 @@ class Mechanics(Struct):
     detuning_rad_per_s: float
 
 
-def set_up(mechanics: Mechanics, grid: Grid, values: Values, noise_key: int) -> None:
-    modes = values["cavity.mechanical_modes"]
+def set_up(
+    mechanics: Mechanics, grid: Grid, modes: Sequence[Values], scale: float, noise_key: int
+) -> None:
+    """`scale` multiplies the frequencies."""
     mechanics.mode_count, mechanics.noise_key = len(modes), noise_key
     mechanics.group_count = -(-len(modes) // LANES)
     mechanics.groups = ModeGroup.several(mechanics.group_count)
     mechanics.vibrates = any(mode["vibration_rms_hz"] for mode in modes)
     for number, mode in enumerate(modes):
         group, lane = mechanics.groups[number // LANES], number % LANES
-        omega = math.tau * mode["frequency_hz"] * values["cavity.mechanical_scale"]
+        omega = math.tau * mode["frequency_hz"] * scale
         damping = omega / (2 * mode["q"])
         ringing = math.sqrt(omega**2 - damping**2)
         decay = math.exp(-damping * grid.step_s)
@@ -69,11 +72,11 @@ def set_up(mechanics: Mechanics, grid: Grid, values: Values, noise_key: int) -> 
         group.vibration_rms[lane] = math.tau * mode["vibration_rms_hz"] / max(abs(gain), 1e-3)
 
 
-def rest_at(mechanics: Mechanics, voltage_mv: float, piezo_v: float) -> float:
+def rest_at(mechanics: Mechanics, voltage_squared_mv2: float, piezo_v: float) -> float:
     """Put the modes where steady forces hold them, and return their detuning in rad/s."""
     groups = [mechanics.groups[index] for index in range(mechanics.group_count)]
     for group in groups:
-        group.position = group.lorentz_per_mv2 * voltage_mv**2 + group.piezo_per_v * piezo_v
+        group.position = group.lorentz_per_mv2 * voltage_squared_mv2 + group.piezo_per_v * piezo_v
     return float(sum(group.position.sum() for group in groups))
 
 

@@ -1,7 +1,10 @@
 """A cavity's electrical modes, in √J. The beam drives the π mode alone.
 
     A[k+1] = e^{λT} A[k] + (e^{λT} − 1)/λ · (R √(2γ_ext) Fg[k] + (α/2) Ib[k])
-    λ = −γ_0 − R² γ_ext + i (Δω + offset)
+    λ = −γ_0 − R² γ_ext (1 − ρ)/(1 + ρ) + i (Δω + offset)
+
+ρ is the part of the reverse wave that the waveguide returns, and Fg here the wave that an empty
+cavity would get.
 
 The π mode is a section as in `sections`, but in double precision throughout. The coefficients are
 exact at a reference detuning. A small departure δ from it turns them by a series, and a larger one
@@ -66,13 +69,18 @@ class Modes(Struct):
     hold_s: complex
     gamma_0_per_s: float
     gamma_ext_per_s: float
-    share: complex
+    own_share: complex  # of the amplifier's wave
+    share: complex  # the same, times `forward_factor`
+    returned: complex  # ρ/(1 + ρ), the part of the emitted wave that comes back
+    forward_factor: complex
+    added_gamma_per_s: float
+    added_beam_a: complex
     fault_gamma_per_s: float
     is_shorted: bool  # ahead of the coupler
 
 
 def set_up(modes: Modes, grid: Grid, values: Values) -> None:
-    shapes = derived.cavity(values).modes()[1:]
+    modes.forward_factor, shapes = 1, derived.cavity(values).modes()[1:]
     modes.others, modes.other_count = PassbandMode.several(len(shapes)), len(shapes)
     for index, shape in enumerate(shapes):
         mode = modes.others[index]
@@ -84,7 +92,9 @@ def configure(modes: Modes, values: Values, total_share: float) -> None:
     modes.gamma_0_per_s = math.tau * values["cavity.gamma_0_hz"]
     modes.gamma_ext_per_s = math.tau * values["cavity.gamma_ext_hz"]
     modes.half_alpha = 0.5e6 * values["cavity.alpha_mv_per_sqrt_j"]
-    modes.share = derived.forward_share(values, total_share)
+    modes.own_share = derived.forward_share(values, total_share)
+    modes.share = modes.own_share * modes.forward_factor
+    modes.returned = derived.reflection(values) / (1 + derived.reflection(values))
     modes.is_stale = True
 
 
@@ -126,8 +136,9 @@ def _move_reference(modes: Modes, grid: Grid) -> None:
     modes.is_stale, sample_s = False, grid.sample_s
     modes.reference_rad_per_s = modes.detuning_rad_per_s
     modes.drive_coupling = modes.share * coupling(modes)
-    walls_per_s = modes.gamma_0_per_s + modes.fault_gamma_per_s
-    z = complex(-walls_per_s - modes.gamma_ext_per_s, modes.detuning_rad_per_s) * sample_s
+    walls_per_s = modes.gamma_0_per_s + modes.fault_gamma_per_s + modes.added_gamma_per_s
+    coupler_per_s = modes.gamma_ext_per_s * (1 - 2 * modes.returned)
+    z = (complex(-walls_per_s, modes.detuning_rad_per_s) - coupler_per_s) * sample_s
     hold, slope = _hold(z)
     modes.reference_hold_s, modes.hold_slope_s = hold * sample_s, slope * (1j * sample_s)
     z = complex(max(z.real, -_FASTEST_DECAY_PER_SAMPLE), z.imag)
@@ -135,8 +146,8 @@ def _move_reference(modes: Modes, grid: Grid) -> None:
     modes.largest_departure_rad = _LARGEST_DEPARTURE_RAD / grid.span_tiles
     for index in range(modes.other_count):
         mode = modes.others[index]
-        decay_per_s = walls_per_s + mode.coupler_weight**2 * modes.gamma_ext_per_s
-        z = complex(-decay_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s) * sample_s
+        free_per_s = complex(-walls_per_s, modes.detuning_rad_per_s + mode.offset_rad_per_s)
+        z = (free_per_s - mode.coupler_weight**2 * coupler_per_s) * sample_s
         gain = _hold(z)[0] * modes.drive_coupling * (sample_s * mode.coupler_weight**2)
         sections.design(mode.section, grid, z, gain)
         size = mode.coupler_weight**2 * modes.gamma_ext_per_s * sample_s / math.sqrt(squared(z))
@@ -162,8 +173,8 @@ def _hold(z: complex) -> tuple[complex, complex]:
 @inline
 def respond(modes: Modes, signals: Signals, run: Run, beam_follows_field: bool) -> None:
     """Step the modes. The signals get the state at the start of each sample."""
-    if beam_follows_field:
-        _respond_sample_by_sample(modes, signals, run)
+    if beam_follows_field or modes.added_beam_a != 0:
+        _respond_sample_by_sample(modes, signals, run, beam_follows_field)
     else:
         _respond_tile_by_tile(modes, signals, run)
     if modes.other_count == 1:
@@ -194,8 +205,10 @@ def _respond_tile_by_tile(modes: Modes, signals: Signals, run: Run) -> None:
 
 
 @stage
-def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
-    """The π mode under a beam that takes its phase from the field, which is not linear."""
+def _respond_sample_by_sample(
+    modes: Modes, signals: Signals, run: Run, follows_field: bool
+) -> None:
+    """The π mode under a beam of its own, or one that takes its phase from the field."""
     pole, amplitude = lane(modes.powers, 0), modes.field
     drive_gain, beam_gain = modes.hold_s * modes.drive_coupling, modes.hold_s * modes.half_alpha
     # From the start of the tile, as every stage does: another cavity has had the signal since.
@@ -205,7 +218,10 @@ def _respond_sample_by_sample(modes: Modes, signals: Signals, run: Run) -> None:
         pull = peek(signals.beam, offset) * beam_gain
         loading = pull * amplitude
         amplitude = pole * amplitude + peek(signals.exact_forward, offset) * drive_gain
-        if energy_j > 0:
+        amplitude += modes.added_beam_a * beam_gain
+        if not follows_field:
+            amplitude += pull
+        elif energy_j > 0:
             scale = 1 / math.sqrt(energy_j)
             loading = complex(loading.real * scale, loading.imag * scale)
             # Such a beam can empty the cavity, but cannot drive it through zero and out again.

@@ -9,9 +9,9 @@ from llrf_emulator.kernel.control import control_law
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.memory import align_stack, store
 from llrf_emulator.kernel.jit.simd import singles, spread
-from llrf_emulator.kernel.jit.structs import Pointer, samples_of
+from llrf_emulator.kernel.jit.structs import Pointer, call, samples_of
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex128x8
-from llrf_emulator.kernel.plant import amplifier, cavity, measurement, modes
+from llrf_emulator.kernel.plant import amplifier, cavity, measurement, modes, ring
 from llrf_emulator.kernel.schedule import foresight, idle
 from llrf_emulator.kernel.schedule.segment import prepare_plant, start_segment
 from llrf_emulator.kernel.schedule.state import State, state_at
@@ -35,7 +35,7 @@ def advance(address: int) -> int:
                 idle.skip_to_tick(state, end)
             done = state.sample - first
             start_segment(state, request.piezo_v[done] if request.has_piezo else state.held_piezo_v)
-            if foresight.applies(state):
+            if not state.extras.at_segment and foresight.applies(state):
                 _draw_noise(state)
                 foresight.foresee(state)
         run.begin = state.sample - run.segment_start
@@ -95,7 +95,8 @@ def _copy_in(
 @inline
 def _is_driven(state: State) -> bool:
     request, signals = state.request, state.signals
-    if state.controller.is_driving or (state.beam.is_on and not request.has_beam):
+    is_beam_on = state.beam.is_on and not request.has_beam
+    if state.controller.is_driving or is_beam_on or state.is_always_driven:
         return True
     may_drive = state.timing.gates & RF_PERMIT != 0 and not state.controller_is_selected
     if may_drive and not request.has_drive and state.held_drive_sqrt_w != 0:
@@ -150,7 +151,7 @@ def _draw_noise(state: State) -> None:
 
 @inline
 def _pass_through_plant(state: State) -> None:
-    run, signals, out = state.run, state.signals, state.destination
+    run, signals, out, extras = state.run, state.signals, state.destination, state.extras
     is_from_outside = not state.controller.is_driving
     follows_field = state.beam.follows_field and state.beam.is_on and not state.request.has_beam
     _draw_noise(state)
@@ -160,10 +161,14 @@ def _pass_through_plant(state: State) -> None:
             signals.forward[tile] = singles(0j)
     else:
         amplifier.amplify(state.amplifier, signals, run, is_from_outside)
+    if extras.after_amplifier:
+        call(extras.after_amplifier, state.own_address)
     for index in range(state.cavity_count):
         each = state.cavities[index]
         if not state.is_idle:
             modes.respond(each.modes, signals, run, follows_field)
+        if extras.ring.is_circulating:
+            ring.note_field(extras.ring, signals, run, each.modes.half_alpha)
         has_other_modes = each.modes.other_count > 0 and not state.is_idle
         detuning_hz = cavity.detuning_rad_per_s(each) * (1 / math.tau)
         measurement.measure(
@@ -184,6 +189,8 @@ def _pass_through_plant(state: State) -> None:
             )
     if out.is_wanted:
         _write_station_signals(state)
+    if extras.after_cavities:
+        call(extras.after_cavities, state.own_address)
 
 
 @inline

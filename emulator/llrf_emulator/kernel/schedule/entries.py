@@ -47,8 +47,11 @@ def aim(state: State, buffer: int, capacity: int, position: int) -> None:
     out.probe = _singles_at(buffer + block.PROBE_AT * rows)
     out.forward = _singles_at(buffer + block.FORWARD_AT * rows)
     out.reverse = _singles_at(buffer + block.REVERSE_AT * rows)
-    out.vector_sum = _singles_at(buffer + block.CAVITY_BYTES * rows)
-    out.flags = _bytes_at(buffer + block.CAVITY_BYTES * rows + block.VECTOR_SUM_BYTES * capacity)
+    station = buffer + block.CAVITY_BYTES * rows
+    out.vector_sum = _singles_at(station + block.VECTOR_SUM_AT * capacity)
+    out.pickup = _singles_at(station + block.PICKUP_AT * capacity)
+    out.reference = _singles_at(station + block.REFERENCE_AT * capacity)
+    out.flags = _bytes_at(station + block.FLAGS_AT * capacity)
     state.request.first_position = position
 
 

@@ -13,6 +13,8 @@ def skip_to_tick(state: State, end: int) -> None:
     sample, step, guards = state.sample, state.grid.step_samples, state.interlocks
     if sample != state.next_grid_point or guards.was_wanted or guards.demanded:
         return
+    if state.extras.acts_on_grid:
+        return
     horizon = min(state.timing.next_event, state.faults.next_due, end - 1)
     points = min(-state.grid_points % GRID_POINTS_PER_TICK, (horizon - sample) // step)
     stop = sample + points * step

@@ -1,5 +1,6 @@
 """Python's side of the kernel: it loads settings into the state, and asks the loop for samples."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,12 +13,23 @@ from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.declaration.protection import FAULTS, INTERLOCKS
 from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError
 from llrf_emulator.kernel.blocks import signals, timing
 from llrf_emulator.kernel.control import controller, feedforward, interlocks, learning, tuner_loop
-from llrf_emulator.kernel.plant import amplifier, beam, cavity, environment, faults, measurement
+from llrf_emulator.kernel.plant import (
+    amplifier,
+    beam,
+    cavity,
+    effects,
+    environment,
+    faults,
+    limits,
+    measurement,
+)
 from llrf_emulator.kernel.schedule import dependencies, start
 from llrf_emulator.kernel.schedule.entries import ACCEPTED, entries
+from llrf_emulator.kernel.schedule.extras import settings as extras
 from llrf_emulator.kernel.schedule.state import State
 from llrf_emulator.model import NO_BUFFER, NO_DRIVE, Model, check_samples
 from llrf_emulator.physics.noise import counts_per_sample
@@ -106,7 +118,7 @@ class Machine(Model):
         capacity: int = 0,
         position: int = 0,
     ) -> None:
-        if self._scheduled:
+        if self._scheduled or self.effects:
             self.advance_with(samples, drive, None, None, buffer, capacity, position)
             return
         refused = self._advance(
@@ -137,11 +149,26 @@ class Machine(Model):
         finally:
             request.clear()
 
+    def _add_effect(self, effect: Effect) -> None:
+        effects.compiled(effect)
+        extras.make_room(self.state.extras, len(self.effects) + 1, self.config.count)
+
+    def check_effects(self) -> None:
+        for number, effect in enumerate(self.effects):
+            if (sample := self.state.extras.effects[number].failed_sample) >= 0:
+                raise effect.failure(sample)
+
+    def apply_scheduled(self) -> None:
+        self.check_effects()
+        super().apply_scheduled()
+
     def _saved_state(self) -> Any:
         return self.state.saved(), dict(self._loaded)
 
     def _load_state(self, saved: Any) -> None:
+        extras.make_room(self.state.extras, len(self.effects), self.config.count)
         self.state.load(saved[0])
+        extras.link(self.state, self.config, self.effects)
         self._loaded = dict(saved[1])
 
     def _hold(self, drive_sqrt_w: complex) -> None:
@@ -150,6 +177,8 @@ class Machine(Model):
     def _take_change(self, key: str) -> None:
         if key == "loop.controller_lost":
             self._note_controller(self.config[key])
+        elif key == "ring.kick_deg":
+            self.state.extras.ring.waiting_kick_rad += math.radians(self.config[key])
         self._configure()
         self.state.segment_end = self.sample
 
@@ -203,6 +232,7 @@ class Machine(Model):
         controller.set_up(state.controller, state.grid, state.timing, config)
         tuner_loop.set_up(state.tuner_loop, config.count)
         interlocks.set_up(state.interlocks, config.count)
+        extras.set_up(state, config, self.seed)
         state.cavities, state.cavity_count = cavity.CavityState.several(config.count), config.count
         for index in range(config.count):
             cavity.set_up(
@@ -227,10 +257,15 @@ class Machine(Model):
         for index, each in enumerate(cavities):
             configure = partial(cavity.configure, each, grid)
             self._load(f"cavity {index}", configure, config.of_cavity(index), total_share)
+            configure = partial(limits.configure, state.extras.cavities[index].limits, grid)
+            self._load(f"limits {index}", configure, config.of_cavity(index))
+        extras.configure(state.extras, config)
+        extras.link(state, config, self.effects)
         state.has_new_filters = True
         state.needs_grid = (
             state.amplifier.has_modulator
             or state.interlocks.fitted != 0
+            or state.extras.acts_on_grid
             or any(map(cavity.needs_grid, cavities))
         )
         state.is_internal = config["controller.source"] == "Internal"

@@ -8,6 +8,7 @@ from llrf_emulator.kernel.blocks.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GA
 from llrf_emulator.kernel.control import controller, interlocks, tuner_loop
 from llrf_emulator.kernel.control.feedforward import is_filling_at
 from llrf_emulator.kernel.jit.compiler import inline, stage
+from llrf_emulator.kernel.jit.structs import call
 from llrf_emulator.kernel.jit.vector_types import LANES
 from llrf_emulator.kernel.plant import (
     amplifier,
@@ -21,7 +22,7 @@ from llrf_emulator.kernel.plant import (
     modes,
 )
 from llrf_emulator.kernel.schedule.state import State
-from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, LONGEST_SEGMENT_SAMPLES, STEADY_POINTS
+from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, STEADY_POINTS
 
 _EMPTY_SQRT_J = 1e-9
 _NEGLIGIBLE = 1e-18
@@ -69,7 +70,8 @@ def start_segment(state: State, piezo_v: float) -> None:
         if state.controller_is_selected and timing.gates & RF_GATE:
             is_steady = controller.is_steady(state.controller, state.beam, timing, grid, sample)
             points = points % STEADY_POINTS if is_steady else 0
-        end = min(end + points * grid.step_samples, sample + LONGEST_SEGMENT_SAMPLES)
+        end += points * grid.step_samples
+    end = min(end, sample + state.longest_segment_samples)
     state.segment_end = min(end, timing.next_event, state.faults.next_due)
     state.has_noise = state.is_foreseen = False
     samples = state.segment_end - sample
@@ -77,6 +79,8 @@ def start_segment(state: State, piezo_v: float) -> None:
     if state.controller_is_selected and (control.must_restart or not control.is_driving):
         state.last.vector_sum = _quiet_vector_sum(state) if timing.gates & RF_GATE else 0j
     beam.prepare(state.beam, timing, state.signals.beam, sample, samples)
+    if state.extras.at_segment:
+        call(state.extras.at_segment, state.own_address)
     controller.prepare(
         state.controller,
         state.beam,
@@ -145,6 +149,11 @@ def _quiet_vector_sum(state: State) -> complex:
     for index in range(state.cavity_count):
         each = state.cavities[index]
         total += each.modes.field * measurement.gain_of(each.measurement.probe)
+    if state.extras.tracks_reference:
+        drifted_rad = 0.0
+        for index in range(state.cavity_count):
+            drifted_rad += state.cavities[index].measurement.probe.drifted_rad
+        total *= sections.exp(-1j * state.extras.drift_part * drifted_rad / state.cavity_count)
     return total * (1 / state.cavity_count)
 
 

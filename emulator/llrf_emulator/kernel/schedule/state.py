@@ -12,6 +12,7 @@ from llrf_emulator.kernel.plant.cavity import CavityState
 from llrf_emulator.kernel.plant.environment import Environment
 from llrf_emulator.kernel.plant.faults import Faults
 from llrf_emulator.kernel.plant.measurement import Destination, Digitiser
+from llrf_emulator.kernel.schedule.extras.state import Extras
 
 
 class Request(Struct):
@@ -28,6 +29,7 @@ class Request(Struct):
 
 
 class State(Struct):
+    own_address: int
     grid: Grid
     timing: Timing
     beam: Beam
@@ -38,11 +40,14 @@ class State(Struct):
     digitiser: Digitiser
     faults: Faults
     interlocks: Interlocks
+    extras: Extras
     cavities: Pointer[CavityState]
     cavity_count: int
     needs_grid: bool  # some part samples the signals at every grid point
     is_drifting: bool  # some cavity's slow detuning moves during this tick
     has_new_filters: bool
+    is_always_driven: bool  # the extra physics needs every sample of this segment
+    longest_segment_samples: int
     is_internal: bool  # the built-in controller drives, unless a request brings its own
     is_external: bool
     held_drive_sqrt_w: complex  # or else this does
