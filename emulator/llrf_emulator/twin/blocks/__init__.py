@@ -1,0 +1,1 @@
+"""Fixed-point arithmetic that pipelines itself, and the tables, counters and filters made of it."""

@@ -1,0 +1,1 @@
+"""The parts of the station as circuits, a file for each, with the names that the kernel has."""
