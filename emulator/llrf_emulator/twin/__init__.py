@@ -4,6 +4,6 @@
 `verilog` gives it pins, and `Twin` is what a user's program holds.
 """
 
-from llrf_emulator.twin.twin import Twin
+from llrf_emulator.twin.twin import FILES, Twin
 
-__all__ = ["Twin"]
+__all__ = ["FILES", "Twin"]

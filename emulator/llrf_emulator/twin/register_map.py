@@ -39,7 +39,7 @@ def described(plant: Plant) -> dict[str, Any]:
             "name": "id",
             "address": ID_ADDRESS,
             "access": "read",
-            "description": "A checksum of this map, by which software knows that it has the right one.",
+            "description": "A checksum of this map, for software to compare with its own.",
             "reset": map_id,
         },
         {

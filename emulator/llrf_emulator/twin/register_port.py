@@ -31,11 +31,7 @@ def add_to(
     """Returns the port's pins, and the latched overflow flags."""
     pins = {name: Signal(bits, name=PREFIX + name) for name, bits in (INPUTS | OUTPUTS).items()}
     sync, latched = module.d.sync, Signal(len(overflows), name="register_overflow")
-    # A register that no pin depends on still reads back.
-    settings = {
-        each.address: signals.get(each.net, Signal(each.net.width, init=each.net.value))
-        for each in registers.settings
-    }
+    settings = {each.address: signals[each.net] for each in registers.settings}
     end = max(settings) + 4
 
     takes = pins["awvalid"] & pins["wvalid"] & ~pins["awready"] & ~pins["bvalid"]
@@ -52,8 +48,7 @@ def add_to(
             with module.If(is_written(address, first // 8)):
                 sync += signal[first : first + 8].eq(data[first:])
     for bit, net in enumerate(registers.actions.values()):
-        if net in signals:
-            sync += signals[net].eq(is_written(ACTION_ADDRESS, bit // 8) & data[bit])
+        sync += signals[net].eq(is_written(ACTION_ADDRESS, bit // 8) & data[bit])
     cleared = is_written(OVERFLOW_ADDRESS, 0).replicate(len(latched)) & data[: len(latched)]
     sync += latched.eq(latched & ~cleared | Cat(signals[net] for net in overflows))
     with module.If(pins["awready"]):
@@ -68,7 +63,11 @@ def add_to(
     with module.If(pins["arready"]):
         sync += [pins["rvalid"].eq(1), pins["rresp"].eq((asked >= end // 4) * _SLAVE_ERROR)]
         with module.Switch(asked):
-            for address, value in {ID_ADDRESS: map_id, OVERFLOW_ADDRESS: latched, **settings}.items():
+            for address, value in {
+                ID_ADDRESS: map_id,
+                OVERFLOW_ADDRESS: latched,
+                **settings,
+            }.items():
                 with module.Case(address // 4):
                     sync += pins["rdata"].eq(value)
             with module.Default():

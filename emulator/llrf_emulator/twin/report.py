@@ -1,4 +1,4 @@
-"""The report that goes with the Verilog: pins, scalings, latency, registers, and what is left out."""
+"""The report that goes with the Verilog: pins, latency, registers, and what is left out."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -39,7 +39,9 @@ def text(plant: Plant, latency: int, multipliers: int, left_out: dict[str, Any])
         for converter in frontend.converters(config, side)
     ]
     registers = register_map.described(plant)["registers"]
-    omitted = [(f"`{key}`", f"`{shown(value)}`".replace("|", "\\|")) for key, value in left_out.items()]
+    omitted = [
+        (f"`{key}`", f"`{shown(value)}`".replace("|", "\\|")) for key, value in left_out.items()
+    ]
     rest = "It has the rest of the station."
     if omitted:
         rest = f"It also ignores these settings.\n\n{_table(('Setting', 'Value'), omitted)}"
@@ -53,11 +55,10 @@ multipliers of 18 × 18 bits.
 
 ## Latency
 
-The ADC word in clock k after reset is sample k. A DAC word in that clock acts at sample k + {delay},
-and so does a rising edge of `trigger`. The pipeline takes {latency} of those {delay} samples, and a
-delay line takes the rest. A register write acts within {plant.latency + 4} samples, and a write of \
-the detuning or
-the piezo's voltage within twice as many.
+The ADC word in clock k after reset is sample k.
+A DAC word in that clock acts at sample k + {delay}, and so does a rising edge of `trigger`.
+The pipeline takes {latency} of those {delay} samples, and a delay line takes the rest.
+A register write acts within {2 * plant.latency + 8} samples.
 
 ## Pins
 

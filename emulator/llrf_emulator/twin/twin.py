@@ -176,7 +176,7 @@ class Twin:
         """Write the Verilog, the register map as JSON and as a C header, and the report.
 
         Args:
-            folder: Where the files go. It is made if need be, and files of their names are replaced.
+            folder: Where the files go. It is made if need be, and earlier files are replaced.
 
         Raises:
             InputError: The folder cannot be written.

@@ -126,7 +126,9 @@ def partial_products(a: Fixed, narrow: Fixed) -> list[Fixed]:
     return [row(place) for place in range(narrow.high.bit_length())]
 
 
-def fit(stream: Fixed, bits: int, limit: float = 0.0, stride: int = 1, exact_bits: int = 7) -> Fixed:
+def fit(
+    stream: Fixed, bits: int, limit: float = 0.0, stride: int = 1, exact_bits: int = 7
+) -> Fixed:
     """Round to a signed word that holds ±limit, and saturate beyond it with the overflow flag.
 
     The rounding error is added to the sample `stride` later, so that the mean keeps `exact_bits`

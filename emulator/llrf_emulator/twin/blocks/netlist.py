@@ -46,6 +46,9 @@ class Netlist:
 
 def _evaluated(net: Net) -> int:
     assert net.function
+    if net.rows:
+        # Before a pipeline has filled, its index may be anything.
+        return net.rows[min(net.inputs[0].value, len(net.rows) - 1)]
     return _wrapped(net, int(net.function(*[each.value for each in net.inputs])))
 
 

@@ -84,7 +84,9 @@ def section(
 
     if is_dithered:
         terms.append(_dither_steps(circuit, samples, lsb, drive.ready - 3))
-    added = total(terms, max(fine_lsb, min(drive.lsb / 4, lsb / 2**_DITHER_BITS))).later(samples - 1)
+    added = total(terms, max(fine_lsb, min(drive.lsb / 4, lsb / 2**_DITHER_BITS))).later(
+        samples - 1
+    )
     clock = circuit.start_of(2 * ADD_NS + 2 * LOGIC_NS, [added])[0] or 0
     clock = max(clock, lost.ready if lost.clock is not None else clock)
     growth = math.exp(min(rate_per_s / circuit.sample_rate_hz, 0.5))
@@ -116,7 +118,9 @@ def _dither_steps(circuit: Circuit, samples: int, lsb: float, clock: int) -> Fix
     """What takes the state's offset from one step to the next."""
     size = 1 << _DITHER_BITS
     step = samples * _DITHER_STEP % size
-    after = circuit.recursion(lambda x: x + _DITHER_STEP, [], 0, size - 1, _DITHER_STEP, clock=clock)
+    after = circuit.recursion(
+        lambda x: x + _DITHER_STEP, [], 0, size - 1, _DITHER_STEP, clock=clock
+    )
     return circuit.compute(
         lambda after: mux(after < step, step - size, step), [after], -size, size, lsb / size
     )

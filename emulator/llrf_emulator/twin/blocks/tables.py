@@ -41,7 +41,7 @@ def look_up(index: Fixed, columns: Sequence[ArrayLike], lsb: float) -> list[Fixe
     counts = [[round(value / lsb) for value in np.asarray(each).tolist()] for each in columns]
     widths = [signed_bits(min(each), max(each)) for each in counts]
     places = [sum(widths[:number]) for number in range(len(widths))]
-    rows = [0] * (1 << index.taps[0].width)
+    rows = [0] * max(index.high + 1, len(counts[0]))
     for column, width, place in zip(counts, widths, places, strict=True):
         for number, value in enumerate(column):
             rows[number] |= value % (1 << width) << place
@@ -96,13 +96,13 @@ def oscillator_clocks(circuit: Circuit) -> int:
 
 
 def oscillator(phase: Fixed, amplitude: complex, fraction_bits: int) -> Complex:
-    """amplitude · e^{2πi·phase}, for a phase in turns whose own scale may be negative."""
-    bits = round(-math.log2(abs(phase.lsb)))
+    """amplitude · e^{2πi·phase}, for a phase in turns."""
+    bits = round(-math.log2(phase.lsb))
     kept = _TURN_ROW_BITS + fraction_bits
     position = phase.circuit.compute(
         lambda x: bits_of(x, bits - kept, kept), [phase], 0, (1 << kept) - 1, cost_ns=0.0
     )
-    step_rad = math.copysign(math.tau / (1 << _TURN_ROW_BITS), phase.lsb)
+    step_rad = math.tau / (1 << _TURN_ROW_BITS)
     # The lines are chords, and so lie inside the circle by this much on average.
     radius = amplitude * (1 + step_rad**2 / 12)
     circle = radius * np.exp(1j * step_rad * np.arange((1 << _TURN_ROW_BITS) + 1))

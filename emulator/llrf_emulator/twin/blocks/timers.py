@@ -10,7 +10,9 @@ _PERIOD_FRACTION_BITS = 20
 
 def counter(circuit: Circuit, period: int, clock: int) -> Fixed:
     """k modulo the period."""
-    return circuit.recursion(lambda n: mux(n == period - 1, 0, n + 1), [], 0, period - 1, clock=clock)
+    return circuit.recursion(
+        lambda n: mux(n == period - 1, 0, n + 1), [], 0, period - 1, clock=clock
+    )
 
 
 def first_samples(circuit: Circuit, count: int, clock: int) -> Fixed:
@@ -25,7 +27,12 @@ def periodic(circuit: Circuit, first: float, period: float, clock: int) -> Fixed
     high = max(start, reload + one)
     sign = signed_bits(-one, high) - 1
     left = circuit.recursion(
-        lambda left: left + mux(bits_of(left, sign, 1), reload, -one), [], -one, high, start, clock=clock
+        lambda left: left + mux(bits_of(left, sign, 1), reload, -one),
+        [],
+        -one,
+        high,
+        start,
+        clock=clock,
     )
     return circuit.compute(lambda left: bits_of(left, sign, 1), [left], cost_ns=0.0)
 

@@ -12,7 +12,6 @@ from llrf_emulator.config import derived
 from llrf_emulator.twin.blocks import sections
 from llrf_emulator.twin.blocks.arithmetic import (
     Complex,
-    fit,
     gated,
     is_above,
     logic,
@@ -29,7 +28,7 @@ from llrf_emulator.twin.plant.faults import Faults
 from llrf_emulator.twin.plant.timing import Timing
 
 # Of the saturated output. Lorentz detuning turns an error of the gain into one of the phase.
-_CURVE_ERROR = 4e-6
+_CURVE_ERROR = 7e-6
 _MODULATOR_ROW_BITS, _MODULATOR_FRACTION_BITS = 10, 10
 
 
@@ -70,7 +69,9 @@ def build(
     return wave.fit(bits + 1)
 
 
-def _saturated(context: Context, drive: Complex, largest: float, bits: int) -> tuple[Complex, float]:
+def _saturated(
+    context: Context, drive: Complex, largest: float, bits: int
+) -> tuple[Complex, float]:
     output = derived.amplifier_curve(context.config)
     saturation = derived.saturation_sqrt_w(context.config)
 
@@ -102,7 +103,9 @@ def _modulator(context: Context, timing: Timing) -> tuple[Complex, float]:
     if ripple := config["amplifier.ripple_percent"] / 100:
         turns = config["amplifier.ripple_frequency_hz"] / context.rate_hz
         step = circuit.constant(round(turns * 2**44), 2.0**-44)
-        changes.append(oscillator(phase(step, timing.elapsed.ready), 0.98, 7).imag * (ripple / 0.98))
+        changes.append(
+            oscillator(phase(step, timing.elapsed.ready), 0.98, 7).imag * (ripple / 0.98)
+        )
     if derived.is_pulsed(config):
         length = sum(derived.samples(config, f"timing.{key}_s") for key in ("fill", "flat_top"))
         end = circuit.constant(length)

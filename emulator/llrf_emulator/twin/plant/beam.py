@@ -42,7 +42,13 @@ def build(
 
     def kick_sqrt_j(values: StationConfig) -> complex:
         beam_a = derived.beam_a(values) * derived.phasor(0, -values["beam.phase_error_deg"])
-        return derived.cavity(values).alpha_v_per_sqrt_j / 2 * beam_a / context.rate_hz * factor(values)
+        return (
+            derived.cavity(values).alpha_v_per_sqrt_j
+            / 2
+            * beam_a
+            / context.rate_hz
+            * factor(values)
+        )
 
     limit = max(2 * abs(kick_sqrt_j(context.config)), scale.limit / 4)
     lsb = lsb_for(limit, 24, scale.lsb)

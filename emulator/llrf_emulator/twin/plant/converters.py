@@ -43,7 +43,8 @@ def drive(context: Context, dac: ConverterSpec, words: list[Fixed]) -> tuple[Com
     """The drive behind the amplifier's gain and the waveguide's phase, and its largest size."""
     config = context.config
     gain = derived.phasor(
-        config["amplifier.gain_db"], config["amplifier.phase_deg"] + config["cavity.drive_phase_deg"]
+        config["amplifier.gain_db"],
+        config["amplifier.phase_deg"] + config["cavity.drive_phase_deg"],
     )
     scale, half = gain * _dac_scale(dac), 2 ** (dac.entry["bits"] - 1)
     if dac.format == "if":
@@ -124,7 +125,9 @@ def _mixed_down(
 
 def _carrier(converter: ConverterSpec, samples: NDArray) -> NDArray:
     cycles = converter.if_cycles
-    return np.exp(1j * math.tau * (samples * cycles.numerator % cycles.denominator) / cycles.denominator)
+    return np.exp(
+        1j * math.tau * (samples * cycles.numerator % cycles.denominator) / cycles.denominator
+    )
 
 
 def _held(context: Context, dac: ConverterSpec, held: complex, lsb: float) -> Complex:
@@ -151,7 +154,7 @@ def adc_words(
         signal = measured["probe" if entry["signal"] == "vector_sum" else entry["signal"]]
         scale /= adc.full_scale
         parts = _counts(context, adc, signal, scale)
-    offset = entry.get("offset_counts", 0) + 0.5 * (entry["rounding"] == "nearest")
+    offset = entry["offset_counts"] + 0.5 * (entry["rounding"] == "nearest")
     added = circuit.constant(round(offset / _FRACTION_LSB), _FRACTION_LSB)
     words = [
         clipped(total([total([*part, added], _FRACTION_LSB)], 1.0), entry["bits"]) for part in parts
@@ -175,7 +178,9 @@ def _reference(
     context: Context, adc: ConverterSpec, scale: complex, measured: dict[str, Complex]
 ) -> list[list[Fixed]]:
     columns = [each.real for each in _weights(adc, scale)]
-    return [[each] for each in cycle(context.circuit, columns, _FRACTION_LSB, measured["probe"].ready)]
+    return [
+        [each] for each in cycle(context.circuit, columns, _FRACTION_LSB, measured["probe"].ready)
+    ]
 
 
 def _counts(

@@ -10,7 +10,15 @@ from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.physics import faults as course
 from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, step_samples
 from llrf_emulator.twin.blocks import sections
-from llrf_emulator.twin.blocks.arithmetic import any_of, gated, is_above, logic, lsb_for, split, total
+from llrf_emulator.twin.blocks.arithmetic import (
+    any_of,
+    gated,
+    is_above,
+    logic,
+    lsb_for,
+    split,
+    total,
+)
 from llrf_emulator.twin.blocks.circuit import Fixed, mux
 from llrf_emulator.twin.blocks.tables import look_up
 from llrf_emulator.twin.blocks.timers import counter, latch, timer
@@ -61,7 +69,9 @@ class Faults:
 
     def is_alive(self, channel: str) -> Fixed:
         number = list(CHANNELS).index(channel)
-        return logic(lambda dead, which: (dead & (which == number)) ^ 1, self._is_dead, self._channel)
+        return logic(
+            lambda dead, which: (dead & (which == number)) ^ 1, self._is_dead, self._channel
+        )
 
     def wall_loss(self, clock: int) -> Fixed:
         """What a quench and an arc add to the loss of a mode's step."""

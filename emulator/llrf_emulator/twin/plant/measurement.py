@@ -94,7 +94,10 @@ def _channel(
     count = full_scale / 2 ** (bits - 1)
 
     def digitised(part: Fixed, draw: Fixed) -> Fixed:
-        added = [product(draw, level) * math.sqrt(0.5), *[circuit.constant(1, count / 2)] * (bits > 0)]
+        added = [
+            product(draw, level) * math.sqrt(0.5),
+            *[circuit.constant(1, count / 2)] * (bits > 0),
+        ]
         noisy = total([gated(is_alive, part), total(added, lsb)], lsb)
         return clipped(total([noisy], count), bits)[0] if bits else noisy
 

@@ -74,7 +74,9 @@ def build(context: Context, energy_j: Fixed, piezo_v: Fixed | None, detuning_hz:
     def state(values: NDArray, limit: float, lsb: float) -> Fixed:
         counts = np.pad(values / lsb, (0, frame - len(modes)))
         half = 1 << math.ceil(math.log2(limit / lsb + 2))
-        return circuit.state(-half, half - 1, lsb, rest.ready, lambda k: round(counts[k % frame]), frame)
+        return circuit.state(
+            -half, half - 1, lsb, rest.ready, lambda k: round(counts[k % frame]), frame
+        )
 
     # The first frame starts from the middle of the one before it.
     positions = start.positions_hz - start.velocities_hz_per_s * (frame + 1) / 2 / context.rate_hz

@@ -68,7 +68,7 @@ def build(
         pi_drive = mixture([(1, drive), (1, kick)], drive.lsb)
     pi_drive, drive = pi_drive.fit(17), drive.fit(17)
 
-    clock = pi_drive.ready - oscillator_clocks(circuit) - circuit.clocks_for(ADD_NS, ADD_NS)
+    clock = pi_drive.ready - oscillator_clocks(circuit) - circuit.clocks_for(*[ADD_NS] * 3)
     detuning_hz = circuit.wire(-(1 << 31), (1 << 31) - 1, detuning_lsb_hz, clock)
     step = detuning_hz * (1 / context.rate_hz)
     turns = total([phase(step)], _PHASE_LSB)
@@ -81,9 +81,8 @@ def build(
         if number:
             cycles = shape.offset_rad_per_s / math.tau / context.rate_hz % 1
             offset = [phase(circuit.constant(round(cycles * 2**40), 2.0**-40), clock)]
-        added = _turned_back(
-            context, drive if number else pi_drive, total([middle, *offset], _PHASE_LSB), shape
-        )
+        mixer = _Mixer(context, number)
+        added = mixer.down(drive if number else pi_drive, [middle, *offset])
         lost = _loss(context, number, wall_loss)
         if number or not config["beam.follows_field"]:
             slow = _stepped(context, added, lost, number)
@@ -92,10 +91,7 @@ def build(
             slow = _stepped_with_following_beam(context, added, lost, kick)
         if not number:
             energy_j = slow.squared(slow.real.limit**2 / 2**30)
-        angle = total([turns, *offset], _PHASE_LSB)
-        angle = angle.delayed_to(max(slow.ready - oscillator_clocks(circuit), angle.ready))
-        carrier = oscillator(angle, _AMPLITUDE, 6 if number else 8).fit(17 if number else 18)
-        amplitudes.append(slow.times(carrier.each(lambda part: part * (1 / _AMPLITUDE))))
+        amplitudes.append(mixer.up(slow, [turns, *offset]))
     return Modes(amplitudes, energy_j, detuning_hz)
 
 
@@ -149,12 +145,32 @@ def _coupled(context: Context, forward: Complex, faults: Faults) -> Complex:
     return forward.each(lambda part: total([product(part, gain)], forward.lsb * lsb * 2**10))
 
 
-def _turned_back(context: Context, drive: Complex, angle: Fixed, shape: Mode) -> Complex:
-    pi_mode = derived.cavity(context.config).modes()[0]
-    unit = abs(_hold(context, context.config, pi_mode)) / _AMPLITUDE
-    amplitude = shape.coupler_weight**2 * _hold(context, context.config, shape) / unit
-    carrier = oscillator(-angle, amplitude, 7 if shape == pi_mode else 6).fit(17)
-    return drive.times(carrier.each(lambda part: part * unit))
+class _Mixer:
+    """Into a mode's frame and out again. The two ways share a table, and the gain of the hold."""
+
+    def __init__(self, context: Context, number: int) -> None:
+        shapes = derived.cavity(context.config).modes()
+        pi_hold, hold = (_hold(context, context.config, shapes[n]) for n in (0, number))
+        self._circuit, self._is_pi_mode = context.circuit, number == 0
+        self._gain = shapes[number].coupler_weight ** 2 * abs(hold)
+        self._lead = round(cmath.phase(hold) / math.tau / _PHASE_LSB)
+        # So that the scales of all modes differ by powers of two, and add without a product.
+        relative = self._gain / abs(pi_hold)
+        self._amplitude = _AMPLITUDE * math.sqrt(relative / 2 ** math.ceil(math.log2(relative)))
+
+    def down(self, drive: Complex, angles: list[Fixed]) -> Complex:
+        lead = self._circuit.constant(-self._lead, _PHASE_LSB)
+        carrier = self._carrier(total([*angles, lead], _PHASE_LSB), 17)
+        return drive.times(carrier.conjugate().each(lambda part: part * self._gain))
+
+    def up(self, slow: Complex, angles: list[Fixed]) -> Complex:
+        angle = total(angles, _PHASE_LSB)
+        angle = angle.delayed_to(max(slow.ready - oscillator_clocks(self._circuit), angle.ready))
+        return slow.times(self._carrier(angle, 18 if self._is_pi_mode else 17))
+
+    def _carrier(self, angle: Fixed, bits: int) -> Complex:
+        carrier = oscillator(angle, self._amplitude, 7 if self._is_pi_mode else 6).fit(bits)
+        return carrier.each(lambda part: part * (1 / self._amplitude))
 
 
 def _loss(context: Context, number: int, wall_loss: Fixed) -> Fixed:

@@ -26,7 +26,9 @@ class Plant:
     @property
     def outputs(self) -> list[Net]:
         words = [net for _, nets, is_clipped in self.adcs for net in (*nets, is_clipped)]
-        return [*words, *self.flags.values(), *self.overflows.values()]
+        registers = self.context.registers
+        settings = [*(each.net for each in registers.settings), *registers.actions.values()]
+        return [*words, *self.flags.values(), *self.overflows.values(), *settings]
 
 
 def build(context: Context) -> Plant:

@@ -29,7 +29,11 @@ def build(context: Context, trigger: Fixed) -> Timing:
     clock = -4 - circuit.clocks_for(*[ADD_NS] * 12, *[BLOCK_RAM_NS, MULTIPLY_NS] * 2)
     begins = periodic(circuit, first + period * (first < 0), period, clock)
     elapsed = circuit.recursion(
-        lambda count, begins: mux(begins, 0, count + 1), [begins], 0, int(period) + 1, max(-first - 1, 0)
+        lambda count, begins: mux(begins, 0, count + 1),
+        [begins],
+        0,
+        int(period) + 1,
+        max(-first - 1, 0),
     ).later(1)
 
     on, off = circuit.constant(1), circuit.constant(0)
