@@ -33,7 +33,11 @@ def main() -> None:
 
     twin, folder = Twin.from_file(options.station), options.output
     twin.write(folder)
-    script = "read_verilog llrf_twin.v; synth_ecp5 -top llrf_twin -json netlist.json"
+    # Without the script's last steps, which spend minutes on naming cells.
+    script = (
+        "read_verilog llrf_twin.v; synth_ecp5 -top llrf_twin -run :check; "
+        "stat; blackbox =A:whitebox; write_json netlist.json"
+    )
     call("yosys", "-p", script, folder=folder)
     call(
         "nextpnr-ecp5", "--85k", "--package", "CABGA756", "--speed", options.speed,

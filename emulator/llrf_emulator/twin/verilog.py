@@ -72,27 +72,30 @@ def text(plant: Plant, netlist: Netlist, map_id: int) -> str:
 
 def _signals(module: Module, netlist: Netlist) -> dict[Net, Any]:
     """Each net's signal. The caller drives those that come from outside."""
-    signals: dict[Net, Any] = {}
+    signals = {net: _signal(net) for net in netlist.nets}
     for net in netlist.nets:
-        shape, is_constant = Shape(net.width, net.low < 0), net.low == net.high and not net.function
-        signals[net] = (
-            Const(net.value, shape) if is_constant else Signal(shape, name=net.name, init=net.value)
-        )
-    for net in netlist.nets:
-        inputs, domain = (
-            [signals[each] for each in net.inputs],
-            "sync" if net.is_register else "comb",
-        )
+        inputs = [signals[each] for each in net.inputs]
         if net.rows:
-            address = Signal(len(inputs[0]), name=f"{net.name}_address")
-            # A block RAM's output cannot be reset, so reset reads the row that it needs.
-            at_reset = netlist.last_addresses.get(net)
-            row = inputs[0] if at_reset is None else Mux(ResetSignal(), at_reset, inputs[0])
+            address, row = Signal(len(inputs[0]), name=f"{net.name}_address"), inputs[0]
+            if net.is_register:
+                # A block RAM's output cannot be reset, so reset reads the row that it needs.
+                row = Mux(ResetSignal(), netlist.last_addresses[net], row)
             module.d.comb += address.eq(row)
             module.submodules[f"{net.name}_read"] = rom_text.placeholder(address, signals[net])
+        elif net.function and net.is_register:
+            at_reset = Const(net.value, signals[net].shape())
+            module.d.sync += signals[net].eq(Mux(ResetSignal(), at_reset, net.function(*inputs)))
         elif net.function:
-            module.d[domain] += signals[net].eq(net.function(*inputs))
+            module.d.comb += signals[net].eq(net.function(*inputs))
     return signals
+
+
+def _signal(net: Net) -> Any:
+    shape = Shape(net.width, signed=net.low < 0)
+    if net.low == net.high and not net.function:
+        return Const(net.value, shape)
+    # Amaranth's own reset would make a process of each register, which tools are slow to read.
+    return Signal(shape, name=net.name, init=net.value, reset_less=net.function is not None)
 
 
 def _shift(converter: ConverterSpec) -> int:

@@ -53,6 +53,10 @@ def build(
     limit = max(2 * abs(kick_sqrt_j(context.config)), scale.limit / 4)
     lsb = lsb_for(limit, 24, scale.lsb)
     is_on = logic(lambda a, b: a & (b ^ 1), timing.flags["beam_gate"], faults.is_beam_lost)
+    weights = list(filter(None, (_ramp(context, timing), _pattern(context, timing))))
+    if not weights:
+        # One bit is cheaper to delay than the words that it gates.
+        is_on = is_on.delayed_to(max(scale.ready - 2, is_on.ready))
 
     def part(name: str, side: str) -> Fixed:
         register = context.registers.add(
@@ -68,9 +72,8 @@ def build(
         return gated(is_on, register)
 
     kick = Complex(part("i", "real"), part("q", "imag"))
-    for weight in (_ramp(context, timing), _pattern(context, timing)):
-        if weight:
-            kick = Complex(*(total([product(fit(each, 18), weight)], lsb) for each in kick))
+    for weight in weights:
+        kick = Complex(*(total([product(fit(each, 18), weight)], lsb) for each in kick))
     return kick
 
 

@@ -133,6 +133,7 @@ class Faults:
         final_per_s = self._final_per_s(course.LEAST_QUENCH_GAMMA_PER_S)
         losses = [self._loss(final_per_s * part) for part in parts[late:]]
         last = len(losses) - 1
+        is_quenched = is_quenched.delayed_to(self._quench_loss.ready + late * step - 4)
         sample = circuit.recursion(
             lambda n, on: mux(on & (n != step - 1), n + 1, 0), [is_quenched], 0, step - 1
         )

@@ -29,7 +29,7 @@ from llrf_emulator.twin.plant.context import Context
 from llrf_emulator.twin.plant.faults import Faults
 
 # Ahead of the rounding, in parts of the full scale.
-_RESOLUTION = {"probe": 2.0**-20, "forward": 2.0**-18, "reverse": 2.0**-18}
+_RESOLUTION = {"probe": 2.0**-20, "forward": 2.0**-17, "reverse": 2.0**-17}
 _LEAST_NOISE_RANGE = 1 / 64
 
 
@@ -75,7 +75,7 @@ def _channel(
     circuit, config, full_scale = context.circuit, context.config, context.full_scale(name)
     bits = config["measurement.adc_bits"]
     finer = power_of_two_below(context.finest_scale(name) / full_scale * 1.5)
-    lsb = full_scale * min(_RESOLUTION[name] * finer, 2.0 ** (-1 - bits))
+    lsb = full_scale * min(_RESOLUTION[name] * finer, 2.0 ** -(bits + 1))
     cable = derived.cable(config, name)
     signal = mixture(((cable * weight, stream) for weight, stream in terms), lsb)
 
