@@ -5,6 +5,7 @@ longer than the rest of the design does. These tables are filled from a few long
 """
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from amaranth import Instance
@@ -24,42 +25,48 @@ def placeholder(address: Any, row: Any) -> Instance:
 
 def filled_in(verilog: str, reads: dict[str, Net]) -> str:
     """`reads` has the net of each placeholder, by the name of its instance."""
-    tables: dict[tuple[int, ...], str] = {}
+    contents: dict[tuple[int, ...], str] = {}
+    half_used: dict[tuple[int, ...], str] = {}  # a block RAM has two ports
 
     def read(found: re.Match[str]) -> str:
         name, address, row = found.groups()
-        net, text = reads[name], ""
-        if net.rows not in tables:
-            tables[net.rows] = f"{net.name}_table"
-            text = _declared(tables[net.rows], net)
-        value = f"{tables[net.rows]}[{address}]"
+        net, lines = reads[name], []
+        if net.rows not in contents:
+            contents[net.rows] = f"{net.name}_rows"
+            lines += _constants(contents[net.rows], net)
+        if not (table := half_used.pop(net.rows, "")):
+            table = half_used[net.rows] = f"{net.name}_table"
+            lines += _memory(table, contents[net.rows], net)
+        value = f"{table}[{address}]"
         if net.is_register:
-            text += f"  reg [{net.width - 1}:0] {name};\n"
-            text += f"  always @(posedge clk) {name} <= {value};\n"
+            lines += [
+                f"reg [{net.width - 1}:0] {name};",
+                f"always @(posedge clk) {name} <= {value};",
+            ]
             value = name
-        return f"{text}  assign {row} = {value};\n"
+        return "".join(f"  {line}\n" for line in (*lines, f"assign {row} = {value};"))
 
     return _PLACEHOLDER.sub(read, verilog)
 
 
-def _declared(name: str, net: Net) -> str:
-    width = net.width
-    lines = [f"reg [{width - 1}:0] {name} [0:{len(net.rows) - 1}];"]
-    for first in range(0, len(net.rows), _ROWS_PER_CONSTANT):
-        rows = net.rows[first : first + _ROWS_PER_CONSTANT]
-        literals = []
-        for start in range(0, len(rows), _ROWS_PER_LITERAL):
-            group = rows[start : start + _ROWS_PER_LITERAL]
-            packed = sum(row << number * width for number, row in enumerate(group))
-            literals.insert(0, f"    {len(group) * width}'h{packed:x}")
-        lines.append(f"localparam [{len(rows) * width - 1}:0] {name}_{first} = {{")
-        lines += [",\n  ".join(literals) + "};"]
-        # A block for each constant, since Yosys takes the square of a block's length to read it.
-        lines += [
-            f"initial begin : {name}_fill_{first}",
-            "  integer row;",
-            f"  for (row = 0; row < {len(rows)}; row = row + 1)",
-            f"    {name}[{first} + row] = {name}_{first}[row * {width} +: {width}];",
-            "end",
-        ]
-    return "".join(f"  {line}\n" for line in lines)
+def _constants(name: str, net: Net) -> Iterator[str]:
+    for first, rows in _parts(net.rows, _ROWS_PER_CONSTANT):
+        yield f"localparam [{len(rows) * net.width - 1}:0] {name}_{first} = {{"
+        for start, group in reversed(_parts(rows, _ROWS_PER_LITERAL)):
+            packed = sum(row << number * net.width for number, row in enumerate(group))
+            yield f"  {len(group) * net.width}'h{packed:x}" + ("," if start else "};")
+
+
+def _memory(name: str, constants: str, net: Net) -> Iterator[str]:
+    yield f"reg [{net.width - 1}:0] {name} [0:{len(net.rows) - 1}];"
+    # A block for each constant, since Yosys takes the square of a block's length to read it.
+    for first, rows in _parts(net.rows, _ROWS_PER_CONSTANT):
+        yield f"initial begin : {name}_fill_{first}"
+        yield "  integer row;"
+        yield f"  for (row = 0; row < {len(rows)}; row = row + 1)"
+        yield f"    {name}[{first} + row] = {constants}_{first}[row * {net.width} +: {net.width}];"
+        yield "end"
+
+
+def _parts(rows: tuple[int, ...], length: int) -> list[tuple[int, tuple[int, ...]]]:
+    return [(first, rows[first : first + length]) for first in range(0, len(rows), length)]
