@@ -12,7 +12,7 @@ from llrf_emulator.config.frontend import ConverterSpec
 from llrf_emulator.twin import register_port, rom_text
 from llrf_emulator.twin.blocks.circuit import Net
 from llrf_emulator.twin.blocks.netlist import Netlist
-from llrf_emulator.twin.plant.converters import dac_delay_samples
+from llrf_emulator.twin.plant.converters import adc_delay_samples, dac_delay_samples, idle_counts
 from llrf_emulator.twin.plant.station import Plant
 
 MODULE = "llrf_twin"
@@ -52,10 +52,11 @@ def text(plant: Plant, netlist: Netlist, map_id: int) -> str:
 
     clips = []
     for adc, nets, is_clipped in plant.adcs:
-        delay = adc.entry["delay_samples"]
+        delay, idle = adc_delay_samples(adc), idle_counts(adc)
         clips.append(_delayed(module, signals[is_clipped], delay))
         for name, net in zip(adc.pins, nets, strict=True):
-            word = _word(adc, _delayed(module, signals[net], delay))
+            # The delay line starts from zero, which then stands for the idle word.
+            word = _word(adc, _delayed(module, signals[net] ^ idle, delay) ^ idle)
             module.d.comb += pin(name, adc.word_bits).eq(word)
     for name, net in plant.flags.items():
         module.d.comb += pin(name).eq(signals[net])

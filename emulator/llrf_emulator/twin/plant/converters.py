@@ -35,6 +35,21 @@ def dac_delay_samples(context: Context, dac: ConverterSpec) -> int:
     return frontend.look_ahead_samples(context.config, True) + int(dac.entry["delay_samples"])
 
 
+def adc_delay_samples(adc: ConverterSpec) -> int:
+    """The reference has always been there, so a delay does not change it."""
+    return 0 if adc.entry["signal"] == "reference" else int(adc.entry["delay_samples"])
+
+
+def idle_counts(adc: ConverterSpec) -> int:
+    """What an ADC shows of no signal."""
+    half = 1 << int(adc.entry["bits"]) - 1
+    return min(max(math.floor(_offset_counts(adc)), -half), half - 1)
+
+
+def _offset_counts(adc: ConverterSpec) -> float:
+    return float(adc.entry["offset_counts"] + 0.5 * (adc.entry["rounding"] == "nearest"))
+
+
 def piezo_v(dac: ConverterSpec, words: list[Fixed]) -> Fixed:
     return words[0] * _dac_scale(dac).real
 
@@ -154,8 +169,7 @@ def adc_words(
         signal = measured["probe" if entry["signal"] == "vector_sum" else entry["signal"]]
         scale /= adc.full_scale
         parts = _counts(context, adc, signal, scale)
-    offset = entry["offset_counts"] + 0.5 * (entry["rounding"] == "nearest")
-    added = circuit.constant(round(offset / _FRACTION_LSB), _FRACTION_LSB)
+    added = circuit.constant(round(_offset_counts(adc) / _FRACTION_LSB), _FRACTION_LSB)
     words = [
         clipped(total([total([*part, added], _FRACTION_LSB)], 1.0), entry["bits"]) for part in parts
     ]
@@ -164,7 +178,7 @@ def adc_words(
 
 def _weights(adc: ConverterSpec, scale: complex) -> list[NDArray]:
     """For each pin, w through one period of clocks, where the pin shows Re(w·y)."""
-    count, clocks = adc.samples_per_clock, np.arange(adc.period_clocks) + adc.entry["delay_samples"]
+    count, clocks = adc.samples_per_clock, np.arange(adc.period_clocks) + adc_delay_samples(adc)
     if adc.format == "iq":
         weights = [np.array([part]) for _ in range(count) for part in (1, -1j)]
     elif adc.format == "if":
@@ -199,7 +213,7 @@ def _counts(
         return [[part] for _ in range(adc.samples_per_clock) for part in counts]
     parts = []
     for lane in range(adc.samples_per_clock):
-        samples = (np.arange(2) + adc.entry["delay_samples"]) * adc.samples_per_clock + lane
+        samples = (np.arange(2) + adc_delay_samples(adc)) * adc.samples_per_clock + lane
         is_q = cycle(circuit, [samples % 2], 1.0, counts.ready)[0]
         # A Q belongs to the sample of the I before it, which for the first lane is a clock ago.
         imag = counts.imag if lane else circuit.past(counts.imag)
