@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test coverage lint firmware bench soak fuzz docs reference examples
+.PHONY: run test coverage lint firmware twin bench soak fuzz docs reference examples
 
 run: .venv/.base
 	$(BIN)/llrf-emu serve $(ARGS)
@@ -21,6 +21,9 @@ lint: .venv/.dev
 
 firmware: .venv/.hdl
 	$(BIN)/python examples/firmware.py
+
+twin: .venv/.place
+	$(BIN)/python benchmarks/twin.py $(ARGS)
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -56,6 +56,7 @@ nav:
       - how-to/simulate-and-design.md
       - how-to/design-a-controller.md
       - how-to/connect-firmware.md
+      - how-to/put-the-twin-in-an-fpga.md
       - how-to/use-the-bridge.md
       - how-to/check-a-controller.md
       - how-to/diagnose-a-controller.md
@@ -73,6 +74,7 @@ nav:
       - explanations/physics.md
       - explanations/linear-model.md
       - explanations/clocks.md
+      - explanations/twin.md
       - architecture.md
   - Reference:
       - reference/station-files.md

@@ -23,6 +23,7 @@ from llrf_clients.cli.serve import serve
 from llrf_clients.cli.set import set_
 from llrf_clients.cli.simulate import simulate
 from llrf_clients.cli.sweep import sweep
+from llrf_clients.cli.twin import twin
 from llrf_clients.cli.watch import watch
 
 app = typer.Typer(
@@ -53,7 +54,7 @@ def _options(
 for _command in (
     serve, drill, class_, linac, keys,
     get, set_, watch, health, displays,
-    info, files, header, simulate, design, fit,
+    info, files, header, twin, simulate, design, fit,
     check, replay, sweep,
 ):  # fmt: skip
     # So that a negative number is a value.
