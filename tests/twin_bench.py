@@ -12,9 +12,10 @@ from llrf_emulator.block import Flag
 from llrf_emulator.config import frontend, loader
 from llrf_emulator.config.declaration.chain import CHANNELS, noise_key
 from llrf_emulator.twin import Twin
+from llrf_emulator.twin.pins import STATUS_PINS
 from support import ROOT, run
 
-FLAGS = [flag.name.lower() for flag in Flag]
+FLAGS = [name for name in STATUS_PINS if name != "overflow"]
 BUS = ["s_axi_bvalid", "s_axi_bresp", "s_axi_rvalid", "s_axi_rresp", "s_axi_rdata"]
 QUIET = {noise_key(name): 0 for name in CHANNELS}
 PROBE_ERROR, WAVE_ERROR = 2e-4, 1e-3

@@ -45,6 +45,7 @@ def test_a_reset_of_one_clock_in_mid_pulse_gives_the_same_words_again(xfel):
         {"beam.current_ma": 8, "beam.phase_deg": -30, "beam.phase_error_deg": 10},
         {"beam.delay_s": 100e-6, "beam.pulse_length_s": 200e-6},
         {"beam.permit": False},
+        {"piezo.amplitude_v": -10},
         {"cavity.quench_limit_mv": 15},
         {"rf.enable": False},
     ],

@@ -2,13 +2,15 @@
 
 import re
 
-from llrf_emulator.block import Flag
 from llrf_emulator.config import frontend
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError, shown
 
-STATUS_PINS = (*(str(flag.name).lower() for flag in Flag), "overflow")
+STATUS_PINS = (
+    "beam_gate", "beam_trigger", "rf_gate", "pulse_start", "rf_permit", "flat_top", "clipped",
+    "overflow",
+)  # fmt: skip
 _OWN_PINS = ("clk", "rst", "trigger", *STATUS_PINS)
 _USUAL = {
     "frontend.adc": [{"signal": name} for name in CHANNELS],

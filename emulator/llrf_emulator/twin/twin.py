@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from llrf_emulator.config import derived, frontend, loader
+from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.errors import InputError, missing_extra
@@ -41,7 +42,9 @@ class Twin:
     """
 
     def __init__(self, config: StationConfig, seed: int = 0) -> None:
-        self._config = self._present = config = with_pins(config)
+        self._config = with_pins(config)
+        config = StationConfig.from_dict(self._config.to_dict() | self.matching_overrides)
+        self._present = config
         start, rate_hz = start_of(config, seed), config["sample_rate_hz"]
         # The filter of a DAC at IF takes its part of the loop delay first.
         filter_samples = round(frontend.dac_filter_delay_clocks(config))
@@ -110,8 +113,8 @@ class Twin:
     @property
     def matching_overrides(self) -> dict[str, Any]:
         """The overrides with which a `Station` has the twin's pins, and only what the twin has."""
-        pins = {key: self._config.get(key) for key in ("frontend.adc", "frontend.dac")}
-        return pins | omissions.overrides(self._config)
+        keys = ("frontend.adc", "frontend.dac", *map(full_scale_key, CHANNELS))
+        return {key: self._config.get(key) for key in keys} | omissions.overrides(self._config)
 
     @property
     def register_map(self) -> dict[str, Any]:
