@@ -33,7 +33,7 @@ def requests(may_open: bool, timeout_s: float) -> Generator[dict[str, Any], Repl
 def _diagnosis(values: dict[str, Any], arrays: dict[str, Any]) -> Diagnosis:
     from llrf_emulator.diagnosis.causes import diagnose_record
     from llrf_emulator.diagnosis.open_loop import Measurements
-    from llrf_emulator.diagnosis.record import Record
+    from llrf_emulator.diagnosis.record import LoopRecord
 
     def part(name: str) -> dict[str, Any]:
         own = (key for key in arrays if key.startswith(f"{name}."))
@@ -41,4 +41,4 @@ def _diagnosis(values: dict[str, Any], arrays: dict[str, Any]) -> Diagnosis:
 
     opened = Measurements(**part("opened")) if "opened" in values else None
     config = StationConfig.from_dict(values["station"])
-    return diagnose_record(config, Record(**part("record")), opened)
+    return diagnose_record(config, LoopRecord(**part("record")), opened)

@@ -170,3 +170,14 @@ def test_the_files_of_a_plugin_include_what_it_loads_and_nothing_else(folder):
 
 def test_a_misspelt_kind_of_sweep_is_not_taken_for_a_command(folder):
     assert "check, simulate" in refused("sweep", "cesr", "--vary=name=a", "--run=simulat")
+
+
+def test_a_plugin_that_runs_away_until_it_is_refused_still_has_its_cause_named(folder):
+    (folder / "plugin.py").write_text(
+        "def control(first_sample, samples, drive, memory):\n"
+        "    for row in range(len(samples)):\n"
+        "        drive[row].drive = 700 * (samples[row].vector_sum - 5.7)\n"
+    )
+    result = cli("check", "station.toml", "--ideal", "--plugin=plugin.py", *REPORTS)
+    assert result.returncode == 1
+    assert "Wrong sign" in error_in(folder) and "The drive must be finite" in error_in(folder)

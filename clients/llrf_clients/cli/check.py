@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -57,6 +58,9 @@ def check(
     with published(outcome, junit, html, inputs=[source, plugin, command or ""]):
         from llrf_tools.check.session import Subject, run_check
 
+        if plugin or command or external:
+            # That warning is about the built-in controller's gains.
+            warnings.filterwarnings("ignore", "The loop is unstable")
         config = options.station(source, settings, ideal)
         subject = Subject(plugin, command or "", external, timeout_s, is_echoed=True)
         with options.progress("Checking") as on_progress:

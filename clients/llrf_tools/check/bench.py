@@ -13,7 +13,7 @@ from llrf_emulator.block import Block
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration.protection import INTERLOCKS
 from llrf_emulator.diagnosis.open_loop import Measurements
-from llrf_emulator.diagnosis.record import Record
+from llrf_emulator.diagnosis.record import LoopRecord
 from llrf_emulator.engine.engine import Engine
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire.plan import Plan
@@ -27,9 +27,9 @@ _OPEN_LOOP_STEP_BLOCKS = 256
 class NoAnswer(LlrfError):
     """The controller never came, or stopped answering at the simulated time `time_s`."""
 
-    def __init__(self, message: str, cure: str, time_s: float) -> None:
+    def __init__(self, message: str, cure: str, time_s: float, has_left: bool = False) -> None:
         super().__init__(message)
-        self.cure, self.time_s = cure, time_s
+        self.cure, self.time_s, self.has_left = cure, time_s, has_left
 
 
 class Bench:
@@ -42,9 +42,11 @@ class Bench:
         self._watcher: Callable[[Block], None] | None = None
         self._cursor = self.engine.stop_at = 0
         self._stops_at_trip = False
-        self.first_trip: Record | None = None
-        self.steady: Record | None = None  # the end of the trial of the rms errors
+        self.first_trip: LoopRecord | None = None
+        self.steady: LoopRecord | None = None  # the end of the trial of the rms errors
         self.engine.on_samples = self._hand_on
+        self._refusal = ""
+        self.engine.controllers.on_refusal = self._note_refusal
         self.engine.start()
 
     @property
@@ -153,7 +155,8 @@ class Bench:
             time_s = self.machine.sample / self.rate_hz
             if self._needs_controller and not engine.controllers.name:
                 message = f"The controller left after {time_s:.6f} s."
-                raise NoAnswer(message, "It must answer until it is stopped.", time_s)
+                message += f" The emulator's last refusal: {self._refusal}" * bool(self._refusal)
+                raise NoAnswer(message, "It must answer until it is stopped.", time_s, True)
             if self.machine.state.interlocks.latched:
                 self._note_trip()
                 if self._stops_at_trip:
@@ -163,6 +166,9 @@ class Bench:
             elif time.monotonic() - moved_s > self._timeout_s:
                 message = f"The controller has not answered for {self._timeout_s:g} s."
                 raise NoAnswer(message, "Answer every block, or raise --timeout.", time_s)
+
+    def _note_refusal(self, text: str) -> None:
+        self._refusal = text
 
     def _note_trip(self) -> None:
         if not self.first_trip and self.machine.first_fault() != INTERLOCKS["manual"][1]:

@@ -45,8 +45,9 @@ def printable(text: str) -> str:
 
 def wrapped(text: str) -> str:
     """For a terminal, with each paragraph's further lines indented."""
-    lines = (textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in text.splitlines())
-    return "\n".join(lines)
+    whole = text.replace(" = ", "\0=\0")  # so that a setting stays on one line
+    lines = (textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in whole.splitlines())
+    return "\n".join(lines).replace("\0", " ")
 
 
 def write_junit(path: Path, outcome: Outcome) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,11 @@ def run_check(
         with _attached(config, subject, outcome) as bench:
             try:
                 run_trials(bench, outcome.found, on_progress)
+            except NoAnswer:
+                # A loop that runs away ends with a drive that is refused, or an overflow.
+                if record := bench.first_trip or bench.engine.port.witness.record():
+                    evidence = Evidence(config, record, symptoms_in(config, record))
+                raise
             finally:
                 outcome.run_up = _run_up(bench)
             outcome.error = ""
@@ -55,13 +60,21 @@ def run_check(
                 evidence.opened = bench.open_loop()
     except NoAnswer as error:
         outcome.error = str(error)
-        outcome.diagnosis = Diagnosis(True, (_silence(error, outcome),))
-    if evidence is None:
+        silence = _silence(error, outcome)
+        outcome.diagnosis = Diagnosis(True, (silence,))
+        if evidence and evidence.symptoms & (Symptom.TRIP | Symptom.OVERSHOOT) and error.has_left:
+            found = _diagnosis(evidence, subject, outcome.seed)
+            outcome.diagnosis = replace(found, findings=(*found.findings, silence))
         return
+    if evidence:
+        outcome.diagnosis = _diagnosis(evidence, subject, outcome.seed)
+
+
+def _diagnosis(evidence: Evidence, subject: Subject, seed: int) -> Diagnosis:
     if (subject.plugin or subject.command) and not (evidence.opened and len(evidence.opened.probe)):
         # An integrator that has wound up for the whole check hides the controller's response.
-        evidence.opened = _opened_afresh(config, subject, outcome.seed) or evidence.opened
-    outcome.diagnosis = diagnose(evidence)
+        evidence.opened = _opened_afresh(evidence.config, subject, seed) or evidence.opened
+    return diagnose(evidence)
 
 
 @contextlib.contextmanager

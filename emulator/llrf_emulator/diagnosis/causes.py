@@ -9,11 +9,11 @@ from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.diagnosis import dynamics, limits, wiring
 from llrf_emulator.diagnosis.evidence import Evidence, symptoms_in
 from llrf_emulator.diagnosis.open_loop import Measurements
-from llrf_emulator.diagnosis.record import Record
+from llrf_emulator.diagnosis.record import LoopRecord
 from llrf_emulator.diagnosis.report import Cause, Diagnosis, Finding, shown_frequency, shown_time
 
 
-def outcome(config: StationConfig, record: Record) -> Diagnosis:
+def outcome(config: StationConfig, record: LoopRecord) -> Diagnosis:
     """The first trip and the errors alone, with no search for a cause."""
     trip_s = record.end_sample / config["sample_rate_hz"] if record.trip else math.nan
     has_failed = bool(symptoms_in(config, record))
@@ -21,7 +21,7 @@ def outcome(config: StationConfig, record: Record) -> Diagnosis:
 
 
 def diagnose_record(
-    config: StationConfig, record: Record, opened: Measurements | None = None
+    config: StationConfig, record: LoopRecord, opened: Measurements | None = None
 ) -> Diagnosis:
     return diagnose(Evidence(config, record, symptoms_in(config, record), opened))
 
@@ -75,7 +75,8 @@ def _measured(evidence: Evidence) -> str:
             "The controller's response could not be measured in the closed loop. "
             "`llrf-emu check` measures it with the loop held open."
         )
-    parts = [f"a loop phase of {round(phase[1], 1) + 0.0:.1f}°"]
+    phase_deg = 180 - (180 - round(phase[1], 1)) % 360
+    parts = [f"a loop phase of {phase_deg:.1f}°"]
     if figures and figures.crossover_hz:
         parts.append(f"a crossover at {shown_frequency(figures.crossover_hz)}")
     if figures and (latency := dynamics.latency_samples(evidence)):

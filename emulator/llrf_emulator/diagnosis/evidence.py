@@ -13,7 +13,7 @@ from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.diagnosis import loop_model, response
 from llrf_emulator.diagnosis.open_loop import Measurements
-from llrf_emulator.diagnosis.record import Record, at_limit
+from llrf_emulator.diagnosis.record import LoopRecord, at_limit
 from llrf_emulator.diagnosis.response import Response
 
 _SPECTRUM_SAMPLES = 8192
@@ -27,7 +27,7 @@ class Symptom(Flags):
     OVERSHOOT = auto()  # of the amplitude, after the drive was limited or cut
 
 
-def symptoms_in(config: StationConfig, record: Record) -> Symptom:
+def symptoms_in(config: StationConfig, record: LoopRecord) -> Symptom:
     amplitude_percent, phase_deg = record.errors(config)
     found = Symptom.TRIP if record.trip else Symptom.NONE
     if not (
@@ -44,17 +44,17 @@ def symptoms_in(config: StationConfig, record: Record) -> Symptom:
 @dataclass
 class Evidence:
     config: StationConfig
-    record: Record  # the run-up to the first trip, or else the end of the run
+    record: LoopRecord  # the run-up to the first trip, or else the end of the run
     symptoms: Symptom
     opened: Measurements | None = None
     critical_hz: float = math.nan  # where a measured gain margin was too small
 
     @cached_property
-    def running(self) -> Record:
+    def running(self) -> LoopRecord:
         return self.record.last_stretch(Flag.RF_GATE)
 
     @cached_property
-    def final(self) -> Record:
+    def final(self) -> LoopRecord:
         """The last quarter of that."""
         return self.running.cut(slice(3 * len(self.running) // 4, None))
 

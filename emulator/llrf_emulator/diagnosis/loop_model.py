@@ -8,7 +8,7 @@ import numpy as np
 
 from llrf_emulator.config import derived, frontend
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.diagnosis.response import Path
+from llrf_emulator.diagnosis.response import Branch
 from llrf_emulator.physics import control
 
 
@@ -92,7 +92,7 @@ def plant(config: StationConfig, frequency_hz: np.ndarray, delay_samples: float)
     return found * np.exp(-s * (delay_samples + 0.5) / rate_hz)
 
 
-def figures(config: StationConfig, path: Path, delay_samples: float) -> LoopFigures:
+def figures(config: StationConfig, path: Branch, delay_samples: float) -> LoopFigures:
     """With the loop phase put right."""
     rate_hz, turn = config["sample_rate_hz"], cmath.rect(1, -cmath.phase(path.gain))
     lowest_hz = min(1e-2 * derived.cavity(config).gamma_per_s / math.tau, 1e-4 * rate_hz)

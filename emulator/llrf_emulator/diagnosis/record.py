@@ -13,7 +13,7 @@ from llrf_emulator.physics.diagnostics import rms_errors
 
 
 @dataclass(frozen=True)
-class Record:
+class LoopRecord:
     """Signals of the cavities are means over them."""
 
     first_sample: int
@@ -38,18 +38,18 @@ class Record:
     def is_outside(self) -> bool:
         return len(self.answers) > 0
 
-    def last_stretch(self, flag: Flag) -> "Record":
+    def last_stretch(self, flag: Flag) -> "LoopRecord":
         """The last run of samples that have RF and the flag. It may be empty."""
         wanted = (flag | Flag.RF_PERMIT).value
         found = stretches(self.flags & wanted == wanted)
         return self.cut(found[-1] if found else slice(0, 0))
 
-    def cut(self, part: slice) -> "Record":
+    def cut(self, part: slice) -> "LoopRecord":
         arrays = {name: array[part] for name, array in self._arrays().items()}
         first = self.first_sample + part.indices(len(self))[0]
         return replace(self, first_sample=first, **arrays)  # type: ignore[arg-type]
 
-    def judged(self, config: StationConfig) -> "Record":
+    def judged(self, config: StationConfig) -> "LoopRecord":
         """Where the field should be at its setpoint: a flat-top, or the end of a CW record."""
         flat = self.last_stretch(Flag.FLAT_TOP)
         return flat if derived.is_pulsed(config) else flat.cut(slice(3 * len(flat) // 4, None))
@@ -59,7 +59,7 @@ class Record:
         return rms_errors(self.judged(config).field, derived.setpoint(config))
 
     def pack(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        """The numbers and the arrays of a message. `Record(**numbers, **arrays)` reads it."""
+        """The numbers and the arrays of a message. `LoopRecord(**numbers, **arrays)` reads it."""
         arrays = self._arrays()
         return {name: value for name, value in vars(self).items() if name not in arrays}, arrays
 

@@ -25,7 +25,7 @@ _CLOSE_FIT, _USABLE_FIT = 1e-3, 0.1  # the part of the drive's variance that is 
 
 
 @dataclass(frozen=True)
-class Path:
+class Branch:
     """A filter beside an integrator, in √W for each √J."""
 
     taps: NDArray
@@ -42,11 +42,11 @@ class Path:
         impulse = abs(self.taps + self.integral)
         return int(np.argmax(impulse >= impulse.max() / 2))
 
-    def scaled(self, gain: float, integral_gain: float) -> "Path":
+    def scaled(self, gain: float, integral_gain: float) -> "Branch":
         # Until the controller answers at all, the taps cancel the integrator.
         waiting = self.integral * (np.arange(len(self.taps)) < self.dead_samples)
         taps = gain * (self.taps + waiting) - integral_gain * waiting
-        return Path(taps, integral_gain * self.integral)
+        return Branch(taps, integral_gain * self.integral)
 
     def at(self, cycles_per_sample: NDArray) -> NDArray:
         back = np.exp(-1j * math.tau * cycles_per_sample)
@@ -55,8 +55,8 @@ class Path:
 
 @dataclass(frozen=True)
 class Response:
-    direct: Path
-    mirrored: Path
+    direct: Branch
+    mirrored: Branch
     target: complex | None  # the vector sum that the controller aims for, if that stands still
 
     @property
@@ -64,7 +64,7 @@ class Response:
         return abs(self.mirrored.gain) > 1.2 * abs(self.direct.gain)
 
     @property
-    def main(self) -> Path:
+    def main(self) -> Branch:
         return self.mirrored if self.is_conjugated else self.direct
 
 
@@ -82,8 +82,8 @@ def built_in(config: StationConfig) -> Response:
     kp = scale * config["controller.kp"]
     ki = scale * config["controller.ki_per_s"] / config["sample_rate_hz"]
     impulse = impulse[: np.flatnonzero(abs(impulse) > 1e-9)[-1] + 1]
-    direct = Path(kp * impulse + ki * (np.cumsum(impulse) - 1), ki)
-    return Response(direct, Path(np.zeros(1), 0), derived.setpoint(config))
+    direct = Branch(kp * impulse + ki * (np.cumsum(impulse) - 1), ki)
+    return Response(direct, Branch(np.zeros(1), 0), derived.setpoint(config))
 
 
 def fitted(
@@ -160,7 +160,7 @@ def _fit(
         return _fit(probe, answers, parts, count, width, wait)
 
     direct, mirrored = (
-        Path(np.append(np.full(wait, -half[-1]), np.repeat(half[:-1], width)), half[-1])
+        Branch(np.append(np.full(wait, -half[-1]), np.repeat(half[:-1], width)), half[-1])
         for half in weights.reshape(2, -1)
     )
     gain, left = abs(direct.gain) + abs(mirrored.gain), np.concatenate(residuals)
@@ -173,7 +173,7 @@ def _fit(
     output = table[:, -1]
     unexplained = max(left.var() / output.var(), _rises(left).var() / _rises(output).var())
     if span * (abs(direct.integral) + abs(mirrored.integral)) < _LEAST_INTEGRAL * gain:
-        direct, mirrored = (Path(path.taps + path.integral, 0) for path in (direct, mirrored))
+        direct, mirrored = (Branch(path.taps + path.integral, 0) for path in (direct, mirrored))
         return Response(direct, mirrored, None), unexplained
     first, last = (
         centre - solved(direct.integral, mirrored.integral, slope[-1] - slope[:-1] @ weights)

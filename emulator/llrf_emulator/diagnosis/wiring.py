@@ -134,12 +134,12 @@ def _phase_cure(evidence: Evidence, phase_deg: float, is_conjugated: bool) -> st
         phase_deg = math.remainder(phase_deg + _degrees(aim), 360)
     if abs(phase_deg) > 2:
         if dac := _converter(evidence, "dac"):
-            value = math.remainder(dac["phase_deg"] - phase_deg, 360)
+            value = _rounded(dac["phase_deg"] - phase_deg)
             cures.append(f"set phase_deg = {value:.1f} in the drive's [[frontend.dac]]")
         else:
             is_outside = evidence.record.is_outside
             key = "amplifier.phase_deg" if is_outside else "controller.output_phase_deg"
-            value = math.remainder(evidence.config[key] - phase_deg, 360)
+            value = _rounded(evidence.config[key] - phase_deg)
             own = f"turn the controller's drive by {-phase_deg:+.1f}° or "
             cures.append(f"{own * (is_outside and abs(phase_deg) < 175)}set {key} = {value:.1f}")
     return ", and ".join(cures)
@@ -161,6 +161,10 @@ def _converter(evidence: Evidence, side: str) -> dict:
     entries = evidence.config[f"frontend.{side}"] * evidence.record.uses_words
     signals = ("probe", "vector_sum", "drive")
     return next((dict(entry) for entry in entries if entry["signal"] in signals), {})
+
+
+def _rounded(phase_deg: float) -> float:
+    return round(math.remainder(phase_deg, 360), 1) + 0.0
 
 
 def _degrees(value: complex) -> float:

@@ -8,7 +8,7 @@ from llrf_emulator.diagnosis.causes import diagnose_record, outcome
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.kernel.schedule.machine import Machine
-from llrf_emulator.loop_port import rehearsal
+from llrf_emulator.loop_port import copies
 from llrf_emulator.loop_port.plugin import Plugin, Source
 from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire.frames import LARGEST_FRAME_BYTES, AttachRequest, FrameKind, Header, Terms
@@ -101,10 +101,10 @@ class InProcess:
     def diagnose(self) -> Diagnosis:
         machine = self._machine
         if not (self.is_attached or 0 < self._last_end == machine.sample):
-            return rehearsal.of_built_in(machine)
+            return copies.of_built_in(machine)
         record, opened = self._port.witness.take()
         if self._plugin and outcome(machine.config, record).has_failed:
-            opened = rehearsal.of_plugin(machine, self._plugin)
+            opened = copies.of_plugin(machine, self._plugin)
         return diagnose_record(machine.config, record, opened)
 
     def _grant(self, asked: AttachRequest) -> Terms:

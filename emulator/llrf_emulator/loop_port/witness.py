@@ -9,7 +9,7 @@ from llrf_emulator.block import Block
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration.protection import INTERLOCKS
 from llrf_emulator.diagnosis.open_loop import Measurements
-from llrf_emulator.diagnosis.record import Record
+from llrf_emulator.diagnosis.record import LoopRecord
 from llrf_emulator.errors import InputError
 from llrf_emulator.kernel.schedule.machine import Machine
 
@@ -32,12 +32,12 @@ class Witness:
         self._length = min(ring_samples // 4, LONGEST_RECORD_SAMPLES)
         self._between_looks, self._looked_sample = ring_samples // 8, machine.sample
         self._since, self._trip_count = machine.sample, machine.state.interlocks.trip_count
-        self._pulse: Record | None = None
-        self._frozen: Record | None = None
-        self._parting: Record | None = None
+        self._pulse: LoopRecord | None = None
+        self._frozen: LoopRecord | None = None
+        self._parting: LoopRecord | None = None
         self._parting_sample = 0
         self.is_frozen = False
-        self.trip: Record | None = None  # the run-up to the last one
+        self.trip: LoopRecord | None = None  # the run-up to the last one
         self.opened: Measurements | None = None  # of the last controller, with its loop held open
 
     def note_arrival(self) -> None:
@@ -52,14 +52,14 @@ class Witness:
         """Keep the record as it is until it is taken, since the loop is about to be opened."""
         self._frozen, self.is_frozen, self.opened = self.record(), True, None
 
-    def take(self) -> tuple[Record, Measurements | None]:
+    def take(self) -> tuple[LoopRecord, Measurements | None]:
         """The record, and what was measured on the same controller with its loop held open."""
         record, self.is_frozen = self.record(), False
         if record is None:
             raise InputError("There are no samples to diagnose yet. Run the loop first.")
         return record, self.opened if record.is_outside else None
 
-    def record(self) -> Record | None:
+    def record(self) -> LoopRecord | None:
         """The run-up to a trip that is still latched, or else the last pulse or samples."""
         self.keep_up(is_urgent=True)
         machine = self._machine
@@ -93,7 +93,7 @@ class Witness:
             if not (self._pulse and self._pulse.end_sample >= end - 1):
                 self._pulse = self._cut(end) or self._pulse
 
-    def _cut(self, stop: int, trip: str = "") -> Record | None:
+    def _cut(self, stop: int, trip: str = "") -> LoopRecord | None:
         exchange = self._exchange
         is_outside = exchange.is_attached and self._machine.state.is_external
         delay = (
@@ -117,6 +117,6 @@ class Witness:
         )
         detuning_hz = float(parts[-1].detuning_hz[:, -1].mean())
         uses_words = bool(is_outside and exchange.uses_words)
-        return Record(
+        return LoopRecord(
             first, flags, vector_sum, field, forward, answers, detuning_hz, delay, uses_words, trip
         )

@@ -1,5 +1,6 @@
 """Diagnoses a `Station` on a copy of it, so that the station itself is left as it is."""
 
+import math
 from dataclasses import replace
 
 from llrf_emulator.config import derived
@@ -35,6 +36,8 @@ def of_built_in(machine: Machine) -> Diagnosis:
     found = diagnose_record(config, port.witness.take()[0])
     if not machine.first_fault():
         return found
+    if not found.first_trip:
+        found = replace(found, amplitude_error_percent=math.nan, phase_error_deg=math.nan)
     trip_s = machine.state.interlocks.trip_sample / config["sample_rate_hz"]
     return replace(found, has_failed=True, first_trip=machine.first_fault(), trip_time_s=trip_s)
 
