@@ -34,4 +34,6 @@ async def the_controller_locks_the_field(dut):
         last = station.recent(40e-6)
         errors = rms_errors(last.field[0], setpoint)
         Path("errors.json").write_text(json.dumps(errors))
-        assert last.beam_gate.all() and max(errors) < 0.1, str(await driver.diagnose())
+        if max(errors) >= 0.1 and "LLRF_SKIP_DIAGNOSIS" not in os.environ:
+            print(await driver.diagnose())
+    assert last.beam_gate.all() and max(errors) < 0.1

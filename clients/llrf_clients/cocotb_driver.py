@@ -121,8 +121,8 @@ class Driver:
     async def diagnose(self) -> Diagnosis:
         """Say whether the design holds the field, and if not, the likely cause and its cure.
 
-        A design that has failed is clocked on with its loop held open, for some thousands of loop
-        delays. Reset it before you run it again.
+        If the run so far does not show the cause, the design is clocked on with its loop held open,
+        for a few thousand loop delays. Reset it before you run it again.
 
         Returns:
             The report, which is made to be printed.
@@ -130,7 +130,8 @@ class Driver:
         Raises:
             InputError: The design has not run yet.
         """
-        if not (found := self._source.diagnose()).has_failed:
+        found = self._source.diagnose()
+        if found.findings or not found.has_failed:
             return found
         while self._source.hold_loop_open():
             await self.run(_OPEN_LOOP_STEP_BLOCKS * self.loop.terms.rows / self.loop.sample_rate_hz)

@@ -88,6 +88,7 @@ class Experiment:
         count = loop_model.probe_count_sqrt_j(config) * uses_words
         self._least_radius = max(2e-6 * self._size, 3 * count)
         self._resting = _RESTING_DRIVE * self._needed * self._setpoint / self._size
+        self._is_wired_right = True
         self._centre, self._radius, self._dwell = self._setpoint, 0.0, 0
 
     def run(self) -> Script[None]:
@@ -96,7 +97,8 @@ class Experiment:
                 yield from self._test_self_excitation()
             yield from self._start(sign * (not self.found.winding))
             if (yield from self._search(dwell)) and (yield from self._measure()):
-                yield from self._test_windup()
+                if self._is_wired_right:  # or else windup is not yet the question
+                    yield from self._test_windup()
                 return
 
     def _show(self, probe: NDArray, flags: int | NDArray = _RUNNING) -> Script[NDArray]:
@@ -160,6 +162,8 @@ class Experiment:
                 self._radius = min(2.5 * self._radius, 2 * self._size)
                 continue
             self._move(step)
+            turned = -slope.direct * loop_model.cable_gain(self._config)
+            self._is_wired_right = turned.real > 0 and abs(slope.direct) > abs(slope.mirrored)
             wanted = self._within_reach(0.7 * self._radius * _SWING / swing)
             is_linear = self._radius / 2 <= wanted <= 2 * self._radius
             self._radius = min(max(wanted, 0.6 * self._radius), 3 * self._radius)

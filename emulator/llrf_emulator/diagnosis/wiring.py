@@ -164,7 +164,7 @@ def _converter(evidence: Evidence, side: str) -> dict:
 
 
 def _rounded(phase_deg: float) -> float:
-    return round(math.remainder(phase_deg, 360), 1) + 0.0
+    return 180 - (180 - round(phase_deg, 1)) % 360
 
 
 def _degrees(value: complex) -> float:
