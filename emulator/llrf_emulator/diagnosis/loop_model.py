@@ -41,14 +41,18 @@ def probe_gain(config: StationConfig) -> complex:
     return complex(np.mean(list(map(derived.phasor, gains_db, phases_deg))))
 
 
+def probe_adcs_sqrt_j(config: StationConfig) -> list[tuple[float, float]]:
+    """For each of the firmware's probe ADCs, the fields of its full scale and of one count."""
+    found = []
+    for adc in frontend.converters(config, "adc"):
+        if adc.entry["signal"] in ("probe", "vector_sum"):
+            full_scale = adc.full_scale / 10 ** (adc.entry["gain_db"] / 20)
+            found.append((full_scale, full_scale / 2 ** (adc.entry["bits"] - 1)))
+    return found
+
+
 def probe_count_sqrt_j(config: StationConfig) -> float:
-    """The field that one count of the firmware's probe ADC stands for, or zero without one."""
-    counts = [
-        adc.full_scale / 2 ** (adc.entry["bits"] - 1) / 10 ** (adc.entry["gain_db"] / 20)
-        for adc in frontend.converters(config, "adc")
-        if adc.entry["signal"] in ("probe", "vector_sum")
-    ]
-    return float(max(counts, default=0))
+    return max((count for _, count in probe_adcs_sqrt_j(config)), default=0.0)
 
 
 def cable_gain(config: StationConfig) -> complex:

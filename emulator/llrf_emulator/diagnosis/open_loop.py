@@ -87,6 +87,9 @@ class Experiment:
         self._needed = loop_model.needed_drive_sqrt_w(config)
         count = loop_model.probe_count_sqrt_j(config) * uses_words
         self._least_radius = max(2e-6 * self._size, 3 * count)
+        # A down-converter may overflow on a clipped signal, so the probe stays within range.
+        full_scales = [scale for scale, _ in loop_model.probe_adcs_sqrt_j(config) * uses_words]
+        self._reach = min([3 * self._size, *(0.98 * scale for scale in full_scales)])
         self._resting = _RESTING_DRIVE * self._needed * self._setpoint / self._size
         self._is_wired_right = True
         self._centre, self._radius, self._dwell = self._setpoint, 0.0, 0
@@ -141,7 +144,7 @@ class Experiment:
             step *= 1.3 if (direction * before.conjugate()).real > 0.5 else 0.5
             step = min(max(step, self._least_radius), 0.1 * self._size)
             probe += step * direction
-            probe *= min(1, 1.45 * self._size / (abs(probe) or 1))
+            probe *= min(1, min(1.45 * self._size, self._reach) / (abs(probe) or 1))
         self._centre = probe
 
     def _search(self, dwell: int) -> Script[bool]:
@@ -156,10 +159,10 @@ class Experiment:
             slope = yield from self._slope()
             step, swing = self._step_for(slope), slope.steepest * self._radius / self._needed
             if not (slope.roundness > 0.5 or abs(step) <= self._radius):
-                lost, settled = lost + (self._radius >= 2 * self._size), 0
+                lost, settled = lost + (self._radius >= self._reach), 0
                 if lost > 2:
                     return False
-                self._radius = min(2.5 * self._radius, 2 * self._size)
+                self._radius = min(2.5 * self._radius, self._reach)
                 continue
             self._move(step)
             turned = -slope.direct * loop_model.cable_gain(self._config)
@@ -177,6 +180,7 @@ class Experiment:
 
     def _slope(self) -> Script[_Slope]:
         length = self._dwell * self._unit
+        self._centre *= min(1, max(self._reach - self._radius, 0) / (abs(self._centre) or 1))
         steps = self._radius * np.array([1, -1, 1j, -1j])
         answers = yield from self._show(self._centre + np.repeat(steps, length))
         self._note_answers(answers)
@@ -206,8 +210,7 @@ class Experiment:
 
     def _move(self, step: complex) -> None:
         if cmath.isfinite(step) and step:
-            moved = self._centre + step * min(1, 5 * self._radius / abs(step))
-            self._centre = moved if abs(moved) < 3 * self._size else self._centre
+            self._centre += step * min(1, 5 * self._radius / abs(step))
 
     def _measure(self) -> Script[bool]:
         """Random steps of three lengths, with the drive brought back to rest between the bursts.

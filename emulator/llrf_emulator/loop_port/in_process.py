@@ -73,7 +73,7 @@ class InProcess:
                 if frame := port.serve(min(end, start + port.ring_samples // 2)):
                     if Header.unpack(frame).until_sample:
                         raise InputError(
-                            "A plugin in a Station must answer every block, and cannot hold its drive."
+                            "A plugin in a Station must answer every block, and cannot hold."
                         )
                     if not port.handle(frame, end):
                         self._finish_block()
