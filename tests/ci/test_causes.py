@@ -13,7 +13,7 @@ from llrf_tools.check.results import Outcome
 from llrf_tools.check.session import Subject, run_check
 from support import ROOT, needs
 
-pytestmark = needs("cc")
+pytestmark = [needs("cc"), pytest.mark.filterwarnings("ignore::UserWarning")]
 
 # Short times, and limits that a controller with no feed-forward can meet.
 STATIONS = {
