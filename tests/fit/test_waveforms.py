@@ -92,6 +92,24 @@ def test_a_decimated_record_of_a_self_excited_loop(tmp_path):
     assert fit.figures["rms_percent"] < 0.2 and fit.settings["sample_rate_hz"] == 1e6
 
 
+def test_a_replay_that_the_lorentz_force_would_drive_off_is_kept_on_course(tmp_path):
+    lab = self_excited(3)
+    lab.settings |= {"controller.mode": "SEL", "controller.amplitude_mv": 16}
+    fit = lab.fit(tmp_path)
+    assert fit.is_good and "the calibrated forward wave is changed" in fit.warnings[-1]
+    fit.write(tmp_path / "fitted.toml")
+    _, *columns = np.loadtxt(tmp_path / "fitted.csv", delimiter=",", skiprows=1).T
+    probe, forward = columns[0] + 1j * columns[1], columns[2] + 1j * columns[3]
+    block = Station.from_file(tmp_path / "fitted.toml").step(np.repeat(forward, 200))
+    assert relative_rms(block.probe[0, ::200], probe) < 0.01
+
+
+def test_offsets_are_taken_from_before_the_pulse(tmp_path):
+    lab = superconducting(1)
+    fit = lab.fit(tmp_path, lambda w: {name: x + 0.01 * abs(x).max() for name, x in w.items()})
+    assert_is_the_cavity(fit, lab, within=0.002)
+
+
 def test_microphonics_in_a_long_record_are_named_and_replayed(tmp_path):
     lab = self_excited(0)
     lab.settings |= {"microphonics.noise_rms_hz": 4, "controller.amplitude_mv": 5}

@@ -202,7 +202,9 @@ class Calibration:
                 / (2 * coupled * p.gain * fit.sum.reverse_factor)
             )
             found["reverse"] = self._channel("reverse", reverse, self._sqrt_w)
-            found["reverse"]["delay_s"] = Figure(fit.sum.reverse_delay_s, delay.sigma)
+            found["reverse"]["delay_s"] = Figure(
+                delay.value + fit.sum.reverse_delay_s - fit.sum.forward_delay_s, delay.sigma
+            )
             is_shown = not (self.coupled.is_determined and self.coupled.sigma)
             found["reverse"] |= self._leak_figures(1 - 2 * coupled / self._reflection, is_shown)
         return found

@@ -46,7 +46,7 @@ class CavityFit:
     scales: dict[str, float] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
     sum: Sum | None = None
-    first_sum: tuple[Sum, float] | None = None  # and forward delay, which gave the mismatch
+    first_sum: Sum | None = None  # from before the fit, which gave the records their mismatch
 
     @property
     def parameters(self) -> Parameters:
@@ -79,13 +79,13 @@ class CavityFit:
 
     def prepared(self, record: Record) -> tuple[Record, Masks]:
         """Another record from the same channels, as those that were fitted are."""
-        record = _scaled(record, self.scales)
         names = [name for name in channels.NAMES if getattr(record, name) is not None]
         masks = {name: channels.at_full_scale(getattr(record, name)) for name in names}
+        record = _scaled(channels.without_offsets(record), self.scales)
         if not self.first_sum or record.reverse is None:
             return record, masks
         return channels.patched(
-            channels.with_mismatch(record, masks, *self.first_sum), masks, *self.first_sum
+            channels.with_mismatch(record, masks, self.first_sum), masks, self.first_sum
         )
 
     def drive(self, record: Record) -> NDArray:
@@ -110,9 +110,11 @@ def fit_cavity(measured: Sequence[Record], phase_sign: int | None, finds_beam: b
     scales = {name: max(_peak(getattr(record, name)) for record in measured) for name in names}
     if beams := [record.beam for record in measured if record.beam is not None]:
         scales["beam"] = max(map(_peak, beams))
-    records = [_scaled(record, scales) for record in measured]
+    records = [_scaled(channels.without_offsets(record), scales) for record in measured]
     masks = [{n: channels.at_full_scale(getattr(r, n)) for n in names} for r in measured]
     faults = [Fault(n, True, i, m[n]) for i, m in enumerate(masks) for n in names if m[n].any()]
+    # Without a fill, a beam cannot be told from the forward channel's gain.
+    finds_beam = finds_beam and not all(signals.starts_filled(each.probe) for each in records)
     delay_s, found_sum, unexplained = _rough_delay_s(records, masks, finds_beam), None, {}
     if "reverse" in names:
         found_sum = channels.find_sum(records, masks, delay_s)
@@ -120,7 +122,7 @@ def fit_cavity(measured: Sequence[Record], phase_sign: int | None, finds_beam: b
             rows = rows & ~signals.widened(np.any(list(masks[index].values()), 0), 8)
             if not rows.any():
                 continue
-            if name := channels.clipping_channel(records[index], found_sum, rows, delay_s):
+            if name := channels.clipping_channel(records[index], found_sum, rows):
                 masks[index] = masks[index] | {name: masks[index][name] | rows}
                 faults.append(Fault(name, True, index, rows))
             else:
@@ -133,10 +135,8 @@ def fit_cavity(measured: Sequence[Record], phase_sign: int | None, finds_beam: b
         for index, record in enumerate(records) if found_sum else ():
             assert found_sum
             if found_sum.is_beyond_noise and not blamed:
-                record = channels.with_mismatch(record, marked[index], found_sum, delay_s)
-            ready[index], marked[index] = channels.patched(
-                record, marked[index], found_sum, delay_s
-            )
+                record = channels.with_mismatch(record, marked[index], found_sum)
+            ready[index], marked[index] = channels.patched(record, marked[index], found_sum)
         fit = _fit(ready, marked, delay_s, phase_sign, finds_beam)
         more = [Fault(blamed, False, index, rows) for index, rows in unexplained.items()]
         return replace(fit, scales=scales, faults=faults + more)
@@ -147,9 +147,17 @@ def fit_cavity(measured: Sequence[Record], phase_sign: int | None, finds_beam: b
         fit = replace(
             fit,
             sum=channels.find_sum(fit.records, fit.masks, exact_s),
-            first_sum=(found_sum, delay_s),
+            first_sum=found_sum,
         )
+    if not phase_sign and all(map(_starts_in_a_pulse, records)):
+        fit = replace(fit, found=replace(fit.found, is_sign_known=False))
     return fit
+
+
+def _starts_in_a_pulse(record: Record) -> bool:
+    """Then the mechanical modes may be swinging either way."""
+    is_short = len(record.probe) * record.step_s < _LEAST_MICROPHONICS_S
+    return is_short and signals.starts_filled(record.probe)
 
 
 def _with_blame(attempt: Callable[[str | None], CavityFit], rows: dict[int, NDArray]) -> CavityFit:
@@ -293,6 +301,7 @@ def _problem(records: list[Record], masks: list[Masks], delay_s: float) -> Probl
                 f"{record.name}: the probe shows no field above its noise. Check that --probe "
                 "names the right columns, and that the record has a pulse."
             )
+        _refuse_decay_alone(record.name, trace)
         trace.is_off = first_guess.decays(trace.probe, trace.forward, trace.has_forward)
     scale = max(abs(trace.forward).max() for trace in traces)
     leak, sigma = first_guess.leak_in_decay(traces, "forward") or (0j, _UNKNOWN_LEAK * scale / 2)
@@ -300,6 +309,17 @@ def _problem(records: list[Record], masks: list[Masks], delay_s: float) -> Probl
     if problem.has_mismatch and (stray := first_guess.leak_in_decay(traces, "mismatch")):
         return replace(problem, mismatch_leak=stray[0])
     return problem
+
+
+def _refuse_decay_alone(name: str, trace: Trace) -> None:
+    leak = signals.solve(trace.probe[:, None], trace.forward)[0]
+    drive = signals.rms(trace.forward - leak * trace.probe)
+    first, last = (abs(part).mean() for part in np.array_split(trace.probe, 10)[::9])
+    if drive < 2 * trace.forward_noise + 0.01 * signals.rms(trace.forward) and last < 0.9 * first:
+        raise InputError(
+            f"{name} shows only a decay, so the forward channel cannot be calibrated. Record the "
+            "fill as well."
+        )
 
 
 def _active_rows(record: Record) -> slice:

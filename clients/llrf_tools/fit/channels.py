@@ -19,6 +19,25 @@ _MOST_LAG_STEPS = 30
 Masks = dict[str, NDArray]  # for each channel, the rows that are not to be trusted
 
 
+def without_offsets(record: Record) -> Record:
+    """Less what each channel reads before the pulse, where that is steady and more than noise."""
+    moved = [
+        abs(x - x[0]) > 0.02 * abs(x).max() + 5 * signals.noise_rms(x)
+        for x in (record.probe, record.forward)
+    ]
+    rows = int(np.argmax(moved[0] | moved[1])) * 2 // 3
+    if rows < 8 or abs(record.probe[:rows].mean()) > 0.05 * abs(record.probe).max():
+        return record
+    changes = {}
+    for name in (name for name in NAMES if getattr(record, name) is not None):
+        before = getattr(record, name)[:rows]
+        offset, sigma = before.mean(), signals.rms(np.diff(before)) / np.sqrt(2 * rows)
+        drift = abs(before[: rows // 2].mean() - before[rows // 2 :].mean())
+        if abs(offset) > 4 * sigma and drift <= 6 * sigma + 0.02 * abs(offset):
+            changes[name] = getattr(record, name) - offset
+    return replace(record, **changes)
+
+
 def at_full_scale(signal: NDArray) -> NDArray:
     """The rows at which I, Q or the amplitude sticks at its extreme, as noise would not let it."""
     clipped, noise = np.zeros(len(signal), bool), signals.noise_rms(signal)
@@ -44,14 +63,15 @@ class Sum:
 
     forward_factor: complex
     reverse_factor: complex
+    forward_delay_s: float
     reverse_delay_s: float
     mismatches: list[NDArray]  # for each record, the rows that do not add up
     error: float  # rms over all rows, relative to the probe's
     is_beyond_noise: bool
 
-    def rebuilt(self, record: Record, channel: str, forward_delay_s: float) -> NDArray:
+    def rebuilt(self, record: Record, channel: str) -> NDArray:
         """One channel as the other two say it is, on its own time axis."""
-        delays_s = dict(zip(NAMES, (0.0, forward_delay_s, self.reverse_delay_s), strict=True))
+        delays_s = dict(zip(NAMES, (0.0, self.forward_delay_s, self.reverse_delay_s), strict=True))
         factors = dict(zip(NAMES, (-1, self.forward_factor, self.reverse_factor), strict=True))
         others = sum(
             factors[name]
@@ -64,9 +84,9 @@ class Sum:
         return np.asarray(-others / factors[channel])
 
 
-def with_mismatch(record: Record, masks: Masks, found: Sum, forward_delay_s: float) -> Record:
+def with_mismatch(record: Record, masks: Masks, found: Sum) -> Record:
     """Where a stray signal gets into the channels, a mix of forward and reverse can cancel it."""
-    mismatch = found.rebuilt(record, "forward", forward_delay_s) - record.forward
+    mismatch = found.rebuilt(record, "forward") - record.forward
     is_bad = signals.widened(np.any(list(masks.values()), 0), 8)
     return replace(record, mismatch=np.where(is_bad, 0, mismatch))
 
@@ -74,27 +94,10 @@ def with_mismatch(record: Record, masks: Masks, found: Sum, forward_delay_s: flo
 def find_sum(records: Sequence[Record], masks: Sequence[Masks], forward_delay_s: float) -> Sum:
     """From records that all have a reverse channel. A minority of bad rows does not disturb it."""
     parts = [_Smoothed(r, m, forward_delay_s) for r, m in zip(records, masks, strict=True)]
-
-    def terms(delay_s: float) -> NDArray:
-        return np.concatenate([part.channels(delay_s) for part in parts])
-
-    def left_over(delay_s: float, is_used: NDArray) -> float:
-        rows = terms(delay_s)[is_used]
-        return signals.rms(rows[:, 0] - rows[:, 1:] @ signals.solve(rows[:, 1:], rows[:, 0]))
-
-    is_valid = np.concatenate([part.is_valid for part in parts])
-    is_used, step_s = is_valid, parts[0].step_s
-    most = min(_MOST_LAG_STEPS, len(parts[0].is_valid) // 20)
-    lags_s = forward_delay_s + step_s * np.arange(-most, most + 1)
+    is_used = is_valid = np.concatenate([part.is_valid for part in parts])
     for _ in range(2):
-        rough_s = min(lags_s, key=lambda lag_s: left_over(lag_s, is_used))
-        search = minimize_scalar(
-            lambda lag, used=is_used: left_over(lag * step_s, used),
-            bounds=(rough_s / step_s - 1, rough_s / step_s + 1),
-            options={"xatol": 0.01},
-        )
-        delay_s = float(search.x) * step_s
-        rows = terms(delay_s)
+        delays_s = _delays_s(parts, is_used, forward_delay_s, records[0].step_s)
+        rows = np.concatenate([part.channels(*delays_s) for part in parts])
         factors = _robust_factors(rows[is_valid])
         left = abs(rows[:, 0] - rows[:, 1:] @ factors)
         noise = max(np.linalg.norm(part.noises * np.r_[1, abs(factors)]) for part in parts)
@@ -112,8 +115,32 @@ def find_sum(records: Sequence[Record], masks: Sequence[Masks], forward_delay_s:
         signals.rms(left[is_valid & (edges < _TOLERANCE)]) > 2 * noise + _TOLERANCE / 10
     )
     return Sum(
-        complex(factors[0]), complex(factors[1]), delay_s, mismatches, error, is_beyond_noise
+        complex(factors[0]), complex(factors[1]), *delays_s, mismatches, error, is_beyond_noise
     )
+
+
+def _delays_s(
+    parts: list["_Smoothed"], is_used: NDArray, driving_s: float, row_s: float
+) -> tuple[float, float]:
+    """The forward and reverse delays at which the channels add up best."""
+
+    def left_over(forward_s: float, reverse_s: float) -> float:
+        rows = np.concatenate([part.channels(forward_s, reverse_s) for part in parts])[is_used]
+        return signals.rms(rows[:, 0] - rows[:, 1:] @ signals.solve(rows[:, 1:], rows[:, 0]))
+
+    def refined(forward_s: float) -> tuple[float, float]:
+        search = minimize_scalar(
+            lambda lag: left_over(forward_s, forward_s + lag * step_s),
+            bounds=(rough - 1, rough + 1),
+            options={"xatol": 0.01},
+        )
+        return forward_s, forward_s + float(search.x) * step_s
+
+    step_s, most = parts[0].step_s, min(_MOST_LAG_STEPS, len(parts[0].is_valid) // 20)
+    rough = min(range(-most, most + 1), key=lambda n: left_over(driving_s, driving_s + n * step_s))
+    # A wave that is not held from row to row drives the cavity from half a row later.
+    pairs = [refined(driving_s - rows * row_s) for rows in (0, 0.25, 0.5, 0.75)]
+    return min(pairs, key=lambda pair: left_over(*pair))
 
 
 class _Smoothed:
@@ -122,29 +149,32 @@ class _Smoothed:
     def __init__(self, record: Record, masks: Masks, forward_delay_s: float) -> None:
         self._record, self._block = record, -(-len(record.probe) // _MOST_STEPS)
         self.step_s = record.step_s * self._block
-        probe, forward, self._reverse = (
+        probe, self._forward, self._reverse = (
             signals.block_means(getattr(record, name), self._block) for name in NAMES
         )
         is_there = abs(probe) > 0.05
         self._width = min(max(int(is_there.sum()) // 150, 1), 15) | 1
         self._probe = signals.smoothed(probe, self._width)
-        self._forward = self._aligned(forward, forward_delay_s)
-        self.edges = 2 * signals.smoothed(abs(signals.slope(self._forward)), 3)
+        forward = self._aligned(self._forward, forward_delay_s)
+        self.edges = 2 * signals.smoothed(abs(signals.slope(forward)), 3)
         is_bad = signals.block_means(np.any(list(masks.values()), 0), self._block) > 0
         self.is_valid = ~signals.widened(is_bad, self._width + 5) & (
-            is_there | (abs(self._forward) > 0.05)
+            is_there | (abs(forward) > 0.05)
         )
         self.is_valid[: self._width + 5] = self.is_valid[-self._width - 5 :] = False
         if self.is_valid.sum() < 10:
             self.is_valid[:] = True
-        self.noises = np.array([signals.noise_rms(x) for x in (probe, forward, self._reverse)])
+        self.noises = np.array(
+            [signals.noise_rms(x) for x in (probe, self._forward, self._reverse)]
+        )
         self.noises /= np.sqrt(self._width)
 
     def _aligned(self, signal: NDArray, delay_s: float) -> NDArray:
         return signals.smoothed(signals.advanced(signal, delay_s / self.step_s), self._width)
 
-    def channels(self, reverse_delay_s: float) -> NDArray:
-        return np.c_[self._probe, self._forward, self._aligned(self._reverse, reverse_delay_s)]
+    def channels(self, forward_delay_s: float, reverse_delay_s: float) -> NDArray:
+        forward = self._aligned(self._forward, forward_delay_s)
+        return np.c_[self._probe, forward, self._aligned(self._reverse, reverse_delay_s)]
 
     def at_rows(self, mask: NDArray) -> NDArray:
         rows = np.minimum(np.arange(len(self._record.probe)) // self._block, len(mask) - 1)
@@ -175,13 +205,11 @@ def _robust_factors(rows: NDArray) -> NDArray:
     return min(map(trimmed, starts), key=lambda f: np.minimum(left(f), _TOLERANCE / 2).sum())
 
 
-def clipping_channel(
-    record: Record, found: Sum, rows: NDArray, forward_delay_s: float
-) -> str | None:
+def clipping_channel(record: Record, found: Sum, rows: NDArray) -> str | None:
     """The channel that is at its largest, and too small, in the rows that do not add up."""
     scores: dict[str, float] = {}
     for name in NAMES:
-        signal, expected = getattr(record, name), found.rebuilt(record, name, forward_delay_s)
+        signal, expected = getattr(record, name), found.rebuilt(record, name)
         shortfall = ((expected - signal) * signal.conj()).real / np.maximum(abs(signal), 1e-30)
         for level in (abs(signal), np.maximum(abs(signal.real), abs(signal.imag))):
             is_high = level > 0.85 * np.quantile(level, 0.995)
@@ -196,15 +224,13 @@ def clipping_channel(
     )
 
 
-def patched(
-    record: Record, masks: Masks, found: Sum, forward_delay_s: float
-) -> tuple[Record, Masks]:
+def patched(record: Record, masks: Masks, found: Sum) -> tuple[Record, Masks]:
     """With a bad row of the probe or the forward wave rebuilt from the other two channels."""
     is_alone = np.sum(list(masks.values()), 0) == 1
     changes = {
         name: np.where(
             masks[name] & is_alone,
-            found.rebuilt(record, name, forward_delay_s),
+            found.rebuilt(record, name),
             getattr(record, name),
         )
         for name in ("probe", "forward")

@@ -21,6 +21,7 @@ def compared(
     records: Sequence[tuple[Record, Masks]],
     detunings_hz: Sequence[float],
     fixed: Settings,
+    may_steady: bool = False,
 ) -> list[Comparison]:
     """The station against one file, and then each of several cavities on its own forward wave."""
     each = []
@@ -31,7 +32,12 @@ def compared(
         waves = cavity.waves(*record)
         forward = replay.with_first_field(waves, cavity.cavity()["gamma_ext_hz"].value)
         name = waves.name + f", cavity {number}" * (len(cavities) > 1)
-        each.append(replay.replayed(settings, replace(waves, name=name, forward=forward)))
+        found = replay.replayed(settings, replace(waves, name=name, forward=forward))
+        if may_steady and found.excess > POOR / 4:
+            guided = with_measured_force(cavity, record, detuning_hz)
+            if guided.excess < min(found.excess, POOR) / 2:
+                found = replay.steadied(settings, found.waves, guided.model)
+        each.append(found)
     if len(each) == 1:
         return each
     whole = replace(pulses.vector_sum([own.waves for own in each]), name=records[0][0].name)

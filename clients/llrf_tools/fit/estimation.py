@@ -103,6 +103,12 @@ class _Packing:
         low, high = np.full((2, len(self.start)), np.inf) * [[-1], [1]]
         low[0], high[0] = math.log(1e-4), math.log(3 / self._step_s)
         low[5], high[5] = -3, 3
+        if self._like.beam_window_s:
+            edges = slice(self.first_detuning - 2, self.first_detuning)
+            low[edges], high[edges] = (
+                -1,
+                max(t.time_s[-1] / self._step_s for t in self._problem.traces) + 1,
+            )
         for at in range(self.first_mode, len(low), self._mode_size):
             low[at], high[at] = np.log(self._problem.mode_band_hz)
             low[at + 1], high[at + 1], low[at + 2] = 0, math.log(1e5), 0

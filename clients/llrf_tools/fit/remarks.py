@@ -42,6 +42,12 @@ def undetermined(cavity: Calibration) -> Iterator[str]:
             "The record has no decay with the drive off, so the leak into the forward channel is "
             "unknown. The uncertainties allow for a directivity of 30 dB."
         )
+    if all(signals.starts_filled(record.probe) for record in fit.records):
+        yield (
+            "The record starts with a field, and the mechanical modes are taken to be at rest "
+            "under "
+            "it. If it starts within a pulse, they and the static detuning are wrong."
+        )
     if not (modes := cavity.modes()):
         yield "The record shows no Lorentz detuning, so the station has no mechanical modes."
     for name, words in (("frequency_hz", "the frequency"), ("q", "the Q")):

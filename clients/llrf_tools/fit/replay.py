@@ -1,7 +1,7 @@
 """Checks a fitted station on the emulator itself: against a record, and in closed loop."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,7 @@ from llrf_tools.fit.calibration import Waves
 from llrf_tools.fit.cavity import MICROPHONICS_ROWS
 from llrf_tools.fit.station_file import Settings, as_config
 
-# A record that starts with more than this part of its peak field does not start with a fill.
-FILLED = 0.05
+_CORRECTIONS = 2000
 _SAMPLES_A_PIECE = 1 << 18
 # What a replay leaves out: it is random, or the record's own waveforms replace it.
 _LEFT_OUT = ("measurement.", "piezo.", "beam.")
@@ -26,6 +25,7 @@ class Comparison:
 
     waves: Waves
     model: NDArray
+    correction: float = 0.0  # the rms that was added to the forward wave, relative to it
 
     @property
     def residual(self) -> NDArray:
@@ -65,19 +65,12 @@ def span(start_s: float, stop_s: float) -> str:
     return f"from {scale * start_s:.4g} to {scale * stop_s:.4g} {unit}"
 
 
-def starts_filled(waves: Waves) -> bool:
-    return bool(
-        abs(waves.probe[:3].mean()) > FILLED * abs(waves.probe).max() + 3 * waves.probe_noise
-        and abs(waves.probe[0]) > FILLED * abs(waves.probe).max()
-    )
-
-
 def with_first_field(waves: Waves, gamma_ext_hz: float) -> NDArray:
     """The forward wave, whose first row also brings the small field that a record starts with."""
     forward, first = waves.forward.copy(), waves.probe[0]
-    if abs(first) > 4 * waves.probe_noise + 1e-3 * abs(waves.probe).max() and not starts_filled(
-        waves
-    ):
+    if abs(first) > 4 * waves.probe_noise + 1e-3 * abs(
+        waves.probe
+    ).max() and not signals.starts_filled(waves.probe):
         forward[0] += first / (math.sqrt(2 * math.tau * gamma_ext_hz) * waves.step_s)
     return forward
 
@@ -96,9 +89,52 @@ def microphonics_settings(waves: Waves) -> Settings:
 
 def replayed(settings: Settings, waves: Waves) -> Comparison:
     """Steps a station through the record's forward wave, which is held from row to row."""
+    player = _Player(settings, waves)
+    rows = max(int(_SAMPLES_A_PIECE / player.per_row), 1)
+    pieces = [player.play(waves.forward[n : n + rows]) for n in range(0, len(waves.probe), rows)]
+    return Comparison(waves, np.concatenate(pieces))
+
+
+def steadied(settings: Settings, waves: Waves, course: NDArray) -> Comparison:
+    """A replay whose forward wave is corrected a little to keep the field on the model's course."""
+    player, forward = _Player(settings, waves), waves.forward.copy()
+    rows, pieces, error = max(len(forward) // _CORRECTIONS, 1), [], 0j
+    coupling = math.sqrt(2 * math.tau * player.station.get("cavity.gamma_ext_hz"))
+    for first in range(0, len(forward), rows):
+        # The error is from the last row, and has turned with the field since.
+        turn = np.exp(1.5j * np.angle(course[first] * course[first - 1].conjugate()))
+        forward[first : first + rows] += 0.3 * error * turn / (coupling * rows * waves.step_s)
+        pieces.append(player.play(forward[first : first + rows]))
+        # The first row of the forward wave has yet to bring the first field.
+        error = (course[first : first + rows] - pieces[-1])[-1] * bool(first)
+    correction = signals.rms(forward - waves.forward) / signals.rms(waves.forward)
+    return Comparison(replace(waves, forward=forward), np.concatenate(pieces), correction)
+
+
+class _Player:
+    """A station with no noise, which is given a record's beam and piezo voltage row by row."""
+
+    def __init__(self, settings: Settings, waves: Waves) -> None:
+        self.station, self._waves, self._row = Station(as_config(_quiet(settings, waves))), waves, 0
+        self.per_row = waves.step_s * self.station.sample_rate_hz
+
+    def play(self, forward: NDArray) -> NDArray:
+        """The probe at each of the next rows."""
+        rows = slice(self._row, self._row + len(forward))
+        starts = np.round(self.per_row * np.arange(rows.start, rows.stop + 1)).astype(int)
+        self._row, counts = rows.stop, np.diff(starts)
+        beam, piezo = (
+            None if each is None else np.repeat(each[rows], counts)
+            for each in (self._waves.beam, self._waves.piezo_v)
+        )
+        probe = self.station.step(np.repeat(forward, counts), beam, piezo).probe.mean(0)
+        return np.asarray(probe[starts[:-1] - starts[0]])
+
+
+def _quiet(settings: Settings, waves: Waves) -> Settings:
     quiet = {key: value for key, value in settings.items() if not key.startswith(_LEFT_OUT)}
     quiet |= microphonics_settings(waves)
-    if starts_filled(waves):
+    if signals.starts_filled(waves.probe):
         quiet = {
             key: value
             for key, value in quiet.items()
@@ -110,23 +146,7 @@ def replayed(settings: Settings, waves: Waves) -> Comparison:
             "controller.amplitude_sqrt_j": size,
             "controller.phase_deg": phase_deg,
         }
-    station = Station(as_config(quiet))
-    per_row = waves.step_s * station.sample_rate_hz
-    starts = np.round(per_row * np.arange(len(waves.probe) + 1)).astype(int)
-    pieces = []
-    for first in range(0, starts[-1], _SAMPLES_A_PIECE):
-        samples = np.arange(first, min(first + _SAMPLES_A_PIECE, starts[-1]))
-        rows = np.searchsorted(starts, samples, "right") - 1
-        beam = None if waves.beam is None else waves.beam[rows]
-        piezo = (
-            None
-            if waves.piezo_v is None
-            else np.interp(samples / per_row, np.arange(len(waves.probe)), waves.piezo_v)
-        )
-        probe = station.step(waves.forward[rows], beam, piezo).probe.mean(0)
-        wanted = np.minimum(starts[:-1], starts[-1] - 1)
-        pieces.append(probe[wanted[(wanted >= first) & (wanted <= samples[-1])] - first])
-    return Comparison(waves, np.concatenate(pieces))
+    return quiet
 
 
 def lock_error(settings: Settings) -> float:

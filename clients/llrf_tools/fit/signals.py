@@ -66,3 +66,9 @@ def solve(terms: NDArray, target: NDArray) -> NDArray:
     scales = np.linalg.norm(terms, axis=0)
     scales[scales == 0] = 1
     return np.asarray(np.linalg.lstsq(terms / scales, target, rcond=1e-9)[0] / scales)
+
+
+def starts_filled(probe: NDArray) -> bool:
+    """Whether a record starts with more than a twentieth of its field, and not with a fill."""
+    least = max(0.05 * abs(probe).max() + 3 * noise_rms(probe), 1.5 * abs(probe[1] - probe[0]))
+    return bool(abs(probe[0]) > least)

@@ -39,7 +39,9 @@ def find_timing(probe: NDArray, forward: NDArray) -> Timing:
     pulses = [
         p
         for p in pulses
-        if level[p[0] : p[1] + 1].max() > 0.5 * level.max() and p[1] - p[0] > 2 * width + 1
+        if level[p[0] : p[1] + 1].max()
+        > max(0.5 * level.max(), 1.5 * level[p[0]] * (p != pulses[0]))
+        and p[1] - p[0] > 2 * width + 1
     ]
     start, stop = pulses[0] if pulses else (0, count)
     is_from_empty = level[start] < 0.3 * level[start:stop].max()

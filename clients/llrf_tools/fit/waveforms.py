@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from llrf_emulator.config.declaration import find
 from llrf_emulator.errors import InputError
-from llrf_tools.fit import comparing, pulses, remarks, replay
+from llrf_tools.fit import comparing, pulses, remarks, replay, signals
 from llrf_tools.fit.calibration import Calibration, Known
 from llrf_tools.fit.cavity import fit_cavity
 from llrf_tools.fit.figures import Figure
@@ -97,6 +96,13 @@ def add_waveforms(
     offsets_hz = [each.value for each in fit.settings.get("cavity.passband_offsets_hz", ())]
     half_hz = max(each.parameters.half_bandwidth_hz for each in fits)
     fit.settings["sample_rate_hz"] = pulses.sample_rate_hz(whole, half_hz, offsets_hz)
+    rate_hz = find("sample_rate_hz")[0].validate(
+        overridden(fit.settings, given)["sample_rate_hz"], "sample_rate_hz"
+    )
+    if rate_hz * whole.step_s < 1 - 1e-6:
+        raise InputError(
+            f"sample_rate_hz must be at least the rows' rate, {1 / whole.step_s:g} Hz."
+        )
     fixed = {
         k: v
         for k, v in overridden(fit.settings, given).items()
@@ -130,7 +136,8 @@ def _add_figures(fit: Fit, cavities: list[Calibration], operation: pulses.Operat
         if half.sigma > 0.2 * half.value:
             fit.figures["cavities"][-1]["half_bandwidth_hz"] = replace(half, is_determined=False)
             fit.failures.append(
-                f"{which}The record does not fix the half-bandwidth. Record a fill and a decay."
+                f"{which}The record does not fix the half-bandwidth. Record a fill and a decay, "
+                "and check that forward and reverse are not exchanged."
             )
         if window_s := own.parameters.beam_window_s:
             where = replay.span(*(own.records[0].time_s[0] + each for each in window_s))
@@ -154,7 +161,7 @@ def _add_replays(fit: Fit, cavities: list[Calibration], fixed: Settings) -> None
     for index in range(len(cavities[0].fit.records)):
         records = [(cavity.fit.records[index], cavity.fit.masks[index]) for cavity in cavities]
         detunings_hz = [cavity.detunings_hz()[index] for cavity in cavities]
-        replays = comparing.compared(cavities, records, detunings_hz, fixed)
+        replays = comparing.compared(cavities, records, detunings_hz, fixed, may_steady=True)
         fit._replays.append(replays)
         each = replays[1:] or replays
         fit.figures["records"].append(
@@ -165,14 +172,14 @@ def _add_replays(fit: Fit, cavities: list[Calibration], fixed: Settings) -> None
                 "detuning_hz": detunings_hz,
             }
         )
-        for own, *rest in zip(each, cavities, records, detunings_hz, strict=True):
-            _judge(fit, own, *rest)
+        for own in each:
+            _judge(fit, own)
         if len(each) > 1 and replays[0].excess > comparing.POOR:
             fit.warnings.append(
                 "The cavities' forward waves differ in shape, so one amplifier gives their vector "
                 f"sum only to {100 * replays[0].rms:.2g} % rms."
             )
-        if replay.starts_filled(replays[0].waves):
+        if signals.starts_filled(replays[0].waves.probe):
             fit.warnings.append(
                 f"{replays[0].waves.name} starts with a field. To replay it, set start = "
                 '"operating" with its first probe as the setpoint.'
@@ -180,23 +187,21 @@ def _add_replays(fit: Fit, cavities: list[Calibration], fixed: Settings) -> None
     fit.figures["rms_percent"] = max(each["rms_percent"] for each in fit.figures["records"])
 
 
-def _judge(fit: Fit, found: replay.Comparison, *source: Any) -> None:
+def _judge(fit: Fit, found: replay.Comparison) -> None:
+    name = found.waves.name
     if (microphonics_hz := found.waves.microphonics_hz) is not None:
         fit.warnings.append(
-            f"{found.waves.name} has {microphonics_hz.std():.2g} Hz rms of detuning that the modes "
+            f"{name} has {microphonics_hz.std():.2g} Hz rms of detuning that the modes "
             "do not explain. It is taken for microphonics, and the replay includes it, so the "
             "error says little about the phase."
         )
-    if found.excess <= comparing.POOR:
-        return
-    name, guided = found.waves.name, comparing.with_measured_force(*source)
-    if guided.excess < comparing.POOR / 2:
+    if found.correction:
         fit.warnings.append(
-            f"{name}: with the Lorentz force of the measured probe, the model is within "
-            f"{100 * guided.rms:.2g} % rms. A replay in open loop drifts to "
-            f"{100 * found.rms:.2g} %, because the Lorentz force amplifies small errors."
+            f"{name}: in open loop the Lorentz force amplifies small errors. To keep a replay on "
+            "the model's course, the calibrated forward wave is changed by "
+            f"{100 * found.correction:.2g} % rms."
         )
-    else:
+    if found.excess > comparing.POOR:
         fit.failures.append(
             f"{name}: the model misses the probe by {100 * found.rms:.2g} % rms. "
             f"{found.worst_part()}"
@@ -213,7 +218,7 @@ def _add_validation(
         cavities, records, [each.detunings_hz()[0] for each in cavities], fixed
     )[0]
     own_hz = [comparing.own_detuning_hz(*pair) for pair in zip(cavities, records, strict=True)]
-    retuned = comparing.compared(cavities, records, own_hz, fixed)[0]
+    retuned = comparing.compared(cavities, records, own_hz, fixed, may_steady=True)[0]
     fit._validations.append(found)
     fit.figures.setdefault("validation", []).append(
         {
