@@ -27,6 +27,7 @@ _GOES_BACK_IN_TIME = (
     *("_pulse_count", "_trigger_count", "_rf_off_sample", "_trip_count", "_tripped"),
     *("_post_mortem_end", "_shows_triggered_until", "_refreshed_sample"),
 )
+_DECAY_KEYS = ("decay.q_loaded", "decay.detuning_hz")
 
 
 def record_samples(config: StationConfig) -> int:
@@ -66,6 +67,8 @@ class Acquisition:
         self.on_pulse: Callable[[Block], None] = lambda block: None
         self.readings: dict[str, Any] = {}
         self.waveforms: dict[str, NDArray] = {}
+        self.taken_s: dict[str, float] = {}
+        self.invalid: dict[str, list[bool]] = {}
         self.record_number = 0
         self.full_rate, self.detuning = FullRateRecord(), DetuningHistory(port.machine, self.block)
         self.post_mortem: Block | None = None
@@ -161,9 +164,12 @@ class Acquisition:
         self._refreshed_sample = sample
         if block := self.block(sample - self._kept_samples, sample):
             record = Record(block, block.first_sample, self._machine.config)
-            self.readings |= record.readings
+            now_s = time.time()
+            self._take(record.readings, record.invalid_readings, now_s)
             if sample >= self._shows_triggered_until:
-                self._show(record)
+                # Only a record that was cut for a decay has all of it.
+                record.decay = {}
+                self._show(record, now_s)
 
     def saved(self) -> dict[str, Any]:
         """What goes back in time with the model. The ring's samples do not."""
@@ -198,15 +204,27 @@ class Acquisition:
             return
         record = Record(block, zero_sample, config)
         self._analysed_s = time.monotonic()
-        self.readings |= record.decay | (record.readings if derived.is_pulsed(config) else {})
+        now_s = time.time()
+        if derived.is_pulsed(config):
+            self._take(record.readings, record.invalid_readings, now_s)
         self._shows_triggered_until = stop + round(_SHOWS_TRIGGERED_S * config["sample_rate_hz"])
-        self._show(record)
+        self._show(record, now_s)
 
-    def _show(self, record: Record) -> None:
+    def _take(self, readings: dict[str, Any], invalid: dict[str, list[bool]], now_s: float) -> None:
+        self.readings |= readings
+        self.invalid |= invalid
+        self.taken_s |= dict.fromkeys(readings, now_s)
+
+    def _show(self, record: Record, now_s: float) -> None:
+        """Replace the waveforms. A decay's figures are valid while its record is the one shown."""
+        is_old = [not record.decay] * self._machine.config.count
+        self._take(record.decay, dict.fromkeys(_DECAY_KEYS, is_old), now_s)
         self.waveforms = self.waveforms | record.waveforms
         self.full_rate.keep(record)
         if self._machine.state.timing.is_pulsed:
             self.detuning.note_pulse(record)
+        self.invalid |= record.invalid_waveforms
+        self.taken_s |= dict.fromkeys(record.waveforms, now_s)
         self.record_number += 1
 
     def _freeze(self) -> None:
@@ -217,5 +235,7 @@ class Acquisition:
                 self._machine.config["sample_rate_hz"],
                 self._tripped["trip_sample"],
             )
-            self.waveforms = self.waveforms | post_mortem_waveforms(block, trip_sample, rate_hz)
+            waveforms = post_mortem_waveforms(block, trip_sample, rate_hz)
+            self.waveforms = self.waveforms | waveforms
+            self.taken_s |= dict.fromkeys(waveforms, time.time())
             self.record_number += 1

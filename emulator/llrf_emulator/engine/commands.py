@@ -31,19 +31,15 @@ from llrf_emulator.wire import messages
 from llrf_emulator.wire.plan import Clock, Plan
 
 _REQUESTS_AT_A_TIME = 8
-_MOST_WAITING = 1000
+_MOST_WAITING_FOR_ONE, _MOST_WAITING = 1000, 4000
 _OPEN_LOOP_STEP_BLOCKS = 512
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
-_WRITES = (
-    *("set", "trigger", "reset", "advance", "hold_open"),
-    *("begin", "answer", "hint", "finish", "retry"),
-    *("freeze", "snapshot", "restore", "rewind", "replay"),
-)
 _PRIVATE = ("record", "detuning", "start", "receipt", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
 _TEXT = Setting("text", "", kind=Kind.TEXT)
 _SECONDS = Setting("seconds", "", unit="s", limits=(0, 1e6))
+_DEADLINE = Setting("deadline_s", "", unit="s")
 
 
 @dataclass
@@ -58,9 +54,11 @@ class _Request:
     until_sample: int = 0
     status_number: int = 0
     since_s: float = 0.0
+    receipt_timeout_s: float = _RECEIPT_TIMEOUT_S
 
     def send(self, values: dict[str, Any], arrays: dict[str, Any] | None = None) -> None:
-        self.socket.send_multipart(self.envelope + messages.pack({"id": self.id} | values, arrays))
+        head = {"id": self.id, "clock_s": time.monotonic()}
+        self.socket.send_multipart(self.envelope + messages.pack(head | values, arrays))
 
 
 class Commanded(Protocol):
@@ -134,7 +132,7 @@ class Commands(TrainingCommands):
                     now_s,
                 )
             is_shown = not self._served or self._received_number >= request.status_number
-            if is_shown or now_s - request.since_s > _RECEIPT_TIMEOUT_S:
+            if is_shown or now_s - request.since_s > request.receipt_timeout_s:
                 self._waiting.remove(request)
                 request.send(request.reply or {})
 
@@ -153,28 +151,51 @@ class Commands(TrainingCommands):
         ]
         if name not in known:
             raise InputError(f"Unknown command {shown(name)}.{suggestion(name, known)}")
-        if name in _WRITES and self._engine.plan.access.read_only:
-            raise InputError("The service is read-only.")
+        if name in messages.WRITES and not self._admits(request, arguments.pop("deadline_s", None)):
+            return
         handler: Callable[..., Any] = getattr(self, f"_do_{name}")
         try:
             inspect.signature(handler).bind(request, **arguments)
         except TypeError as error:
             raise InputError(f"{name}: {str(error)[:200]}.") from None
         result = handler(request, **arguments)
-        if name in _WRITES:
+        if name in messages.WRITES:
             self._answer(request, result)
         elif result is not None:
             request.send(*result if isinstance(result, tuple) else [result])
 
+    def _admits(self, request: _Request, deadline_s: Any) -> bool:
+        """Whether a write may be carried out. If not, it has been answered or this raises."""
+        if self._engine.plan.access.read_only:
+            raise InputError("The service is read-only.")
+        if deadline_s is not None:
+            left_s = _DEADLINE.validate(deadline_s, "deadline_s") - time.monotonic()
+            if left_s < 0:
+                error = f"The request came {-left_s:.3g} s after its deadline, and changed nothing."
+                request.send({"error": error, "is_late": True})
+                return False
+            # A client must not give up on a write that has been applied because the PVs are slow.
+            request.receipt_timeout_s = min(left_s, _RECEIPT_TIMEOUT_S)
+        if not self._has_room(request):
+            raise InputError(
+                f"Too many requests are waiting. The limit is {_MOST_WAITING_FOR_ONE} for one "
+                f"client, and {_MOST_WAITING} for all."
+            )
+        return True
+
+    def _has_room(self, request: _Request) -> bool:
+        if request.is_private or len(self._waiting) < _MOST_WAITING_FOR_ONE:
+            return True
+        own = sum(other.envelope[0] == request.envelope[0] for other in self._waiting)
+        return own < _MOST_WAITING_FOR_ONE and len(self._waiting) < _MOST_WAITING
+
     def _answer(self, request: _Request, reply: dict[str, Any]) -> None:
         """A client's reply waits until the PVs show what it did."""
-        if request.is_private:
+        if request.is_private or not self._has_room(request):
             request.send(reply)
-        elif len(self._waiting) < _MOST_WAITING:
+        else:
             request.reply, request.since_s = reply, time.monotonic()
             self._waiting.append(request)
-        else:
-            request.send({"error": f"{_MOST_WAITING} requests are waiting, which is the limit."})
 
     def _check_visible(self, request: _Request, key: str) -> None:
         if not request.is_instructor and self._reports.hides(key):

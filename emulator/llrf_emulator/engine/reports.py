@@ -144,6 +144,11 @@ class Reports:
             drill=self.drill.view(is_whole, readings) if self.drill else None,
             instructor=self.training.view() if is_whole else None,
             waveforms=self._visible(self._acquisition.waveforms, is_whole),
+            taken_s=self._visible(self._acquisition.taken_s, is_whole),
+            invalid=self._visible(
+                {key: flags for key, flags in self._acquisition.invalid.items() if any(flags)},
+                is_whole,
+            ),
         )
 
     def _visible(self, values: dict[str, Any], is_whole: bool) -> dict[str, Any]:

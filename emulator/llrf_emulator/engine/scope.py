@@ -15,6 +15,7 @@ from llrf_emulator.wire.status import MOST_POINTS
 
 _MOST_SAMPLES_FOR_RMS = 2000
 _LEAST_FIELD = 0.02  # of the setpoint, for a phase to be trusted
+_LEAST_COHERENCE = 0.2  # the mean signal over its mean amplitude, which for noise is near zero
 _REGULATED_PERCENT = _REGULATED_DEG = 0.5
 
 
@@ -84,6 +85,7 @@ class Record:
         }
         self.readings = self._means(measured_hz) | self._errors(block)
         self.decay = self._decay()
+        self.invalid_readings, self.invalid_waveforms = self._phases_without_signal()
 
     def _part_of_each_point(self, gate: NDArray[np.bool_]) -> NDArray:
         points = gate[: len(self._time_s) * self._length].reshape(-1, self._length)
@@ -110,6 +112,32 @@ class Record:
             "true.detuning_hz": flat_hz.mean(-1),
             "true.detuning_peak_hz": np.abs(flat_hz).max(-1),
         }
+
+    def _phases_without_signal(self) -> tuple[dict[str, list[bool]], dict[str, list[bool]]]:
+        """Which mean phases, and which waveforms of phase, mean nothing, for each cavity.
+
+        A weak signal has a good phase while it is driven, unless it is lost in noise.
+        """
+        least_sqrt_w = self._least_sqrt_j * math.sqrt(
+            2 * math.tau * self._config["cavity.gamma_ext_hz"]
+        )
+        is_off = self._is_undriven[self._is_flat].all()
+        means, waveforms = {}, {}
+        for name, signal in (self._signals | {"true": self._field}).items():
+            least = least_sqrt_w if name in ("forward", "reverse") else self._least_sqrt_j
+            rows = np.atleast_2d(signal)
+            amplitudes = np.abs(rows)
+            amplitude = self._mean(amplitudes)
+            is_noise = np.abs(self._mean(rows)) <= _LEAST_COHERENCE * amplitude
+            is_lost = (amplitude < least) & (is_off | is_noise)
+            means[name] = is_lost.tolist()
+            waveforms[name] = (is_lost & (amplitudes.max(-1) < least)).tolist()
+        true = means.pop("true")
+        return {f"{name}.phase": flags for name, flags in means.items()} | {
+            "true.phase_deg": true,
+            "error.phase_deg": means["vector_sum"],
+            "true.error.phase_deg": [all(true)],
+        }, {f"{name}.waveform.phase": waveforms[name] for name in self._signals}
 
     def _errors(self, block: Block) -> dict[str, Any]:
         setpoint = derived.setpoint(self._config)

@@ -1,7 +1,6 @@
 """The three ways by which frames reach the loop. They carry bytes, and notice a peer that dies."""
 
 import contextlib
-import functools
 import mmap
 import os
 import select
@@ -68,8 +67,6 @@ class ZmqTransport(Transport):
         super().__init__(access)
         self.router = router
         router.set(zmq.RCVTIMEO, 1)
-        # Past pyzmq's wrapper, whose checks cost as much as the model's step.
-        self._send = functools.partial(zmq.backend.Socket.send, router)
         self._monitor = router.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._peers: dict[int, Hashable] = {}  # by the descriptor of their connection
 
@@ -101,8 +98,8 @@ class ZmqTransport(Transport):
 
     def send(self, peer: Any, frame: bytes) -> None:
         for part in peer:
-            self._send(part, _MORE)
-        self._send(frame)
+            self.router.send(part, _MORE)
+        self.router.send(frame)
 
 
 class UdpTransport(Transport):

@@ -11,6 +11,12 @@ from llrf_emulator.errors import InputError, shown
 
 VERSION = 1
 LARGEST_REQUEST_BYTES = 1 << 20
+# The commands that change the station. They may carry a deadline.
+WRITES = (
+    *("set", "trigger", "reset", "advance", "hold_open"),
+    *("begin", "answer", "hint", "finish", "retry"),
+    *("freeze", "snapshot", "restore", "rewind", "replay"),
+)
 _DTYPES = ("<c8", "<c16", "<f8", "<i8", "|u1")
 
 

@@ -46,6 +46,11 @@ class Status:
     missed: int = 0
     # For the instructor alone: snapshots, pending faults and the replay.
     instructor: dict[str, Any] | None = None
+    # The wall time at which each reading or waveform that comes from a record of samples was taken.
+    taken_s: dict[str, float] = field(default_factory=dict)
+    # The readings that have a value but no meaning, such as the phase of no signal, for each
+    # cavity. The phase of a waveform is under the waveform's key with `.phase` added.
+    invalid: dict[str, list[bool]] = field(default_factory=dict)
 
     def pack(self) -> list[Any]:
         values = {
