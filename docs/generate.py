@@ -10,7 +10,7 @@ from llrf_clients.cli.app import app
 from llrf_emulator.config import drill
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.setting import Kind
-from llrf_ioc.pvs import DECLARED
+from llrf_ioc.pvs import DECLARED, HELD_BY_IOC
 from llrf_tools import linac
 
 MADE = "<!-- `make reference` writes this from the declaration. -->"
@@ -108,9 +108,8 @@ def pvs_page():
 
     intro = (
         "Each name follows the prefix, which is `SIM:LLRF:` by default. On a pulsed station, a "
-        "scalar reading is\nthe mean over the flat-top. Every PV has the read-only fields NAME, "
-        "DESC, EGU, PREC, RTYP, SEVR, DRVL,\nDRVH, LOPR and HOPR. The voltage and the powers are "
-        "in MINOR alarm above 90 % of their interlock's limit,\nand in MAJOR alarm above the limit."
+        "scalar reading is\nthe mean over the flat-top. [EPICS behaviour](epics.md) gives the "
+        "fields, alarms and time stamps."
     )
     header = ["PV", "Key", "Unit", "Meaning"]
     parts = [
@@ -118,6 +117,13 @@ def pvs_page():
         table(header, listed(False)),
         "## Settings",
         table(header, listed(True)),
+        "## Pulses and tables",
+        "These are for [software LLRF](../how-to/write-software-llrf.md), and only Channel Access "
+        "and pvAccess reach them.",
+        table(
+            ["PV", "Unit", "Meaning"],
+            [[f"`{n}`", pv.source.unit, pv.source.description] for n, pv in HELD_BY_IOC.items()],
+        ),
     ]
     return "\n\n".join([MADE, "# PVs", intro, *parts]) + "\n"
 

@@ -9,6 +9,8 @@ from typing import Any, Generic, Literal, Self, TypeVar
 import zmq
 
 from llrf_clients import common, diagnosing, ports
+from llrf_emulator.config.live_tables import as_plain
+from llrf_emulator.config.tables import Table
 from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.wire import link, stream
 from llrf_emulator.wire.access import client_options
@@ -73,7 +75,8 @@ class Client:
             key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
                 cavity.
             value: The new value. A number is in the key's unit, and text may name another unit.
-            at_sample: The sample from which the value holds. The default is the next sample.
+            at_sample: The sample from which the value holds. The default is the next sample, or
+                for a table the end of the pulse that is under way.
 
         Returns:
             The sample from which the value holds.
@@ -81,7 +84,22 @@ class Client:
         Raises:
             InputError: The service refused the key or the value.
         """
-        return self._sample("set", key=key, value=value, at_sample=at_sample)
+        return self._sample("set", key=key, value=as_plain(key, value), at_sample=at_sample)
+
+    def table(self, key: str) -> Table | None:
+        """Read back the table that is in force.
+
+        Args:
+            key: The table's setting, such as `controller.feedforward_table`.
+
+        Returns:
+            The table, with its axis in `x` and its values in `y`, or None if there is none.
+
+        Raises:
+            InputError: The key is not that of a table.
+        """
+        values, arrays = self._link.ask("table", key=key)
+        return Table(values["name"], arrays["x"], arrays["y"]) if arrays else None
 
     def trigger(self, at_sample: int | None = None) -> int:
         """Fire one beam pulse.

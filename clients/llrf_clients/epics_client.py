@@ -1,11 +1,20 @@
 """A pyepics client that raises where pyepics would return None or let a refused put pass."""
 
+import ctypes
+import functools
+import itertools
 import os
+import queue
 from collections.abc import Callable
 from typing import Any, Self
 
-from llrf_emulator.errors import InputError, LlrfError
-from llrf_ioc.pvs import DEFAULT_PREFIX
+from llrf_emulator.errors import InputError, LlrfError, shown
+from llrf_ioc.pvs import DEFAULT_PREFIX, STALE_AFTER_S
+
+_STRING_BYTES = 40
+# For each put that libca has not answered yet, by its number.
+_statuses: dict[int, queue.SimpleQueue[int]] = {}
+_put_numbers = itertools.count(1)
 
 
 class EpicsClient:
@@ -62,25 +71,27 @@ class EpicsClient:
 
         Args:
             name: The PV's name, without the prefix.
-            value: The new value, in the PV's unit.
+            value: A number in the PV's unit, a text, or the points of a waveform.
 
         Raises:
             InputError: The value was refused. The message gives the reason.
-            LlrfError: The PV does not connect or answer.
+            LlrfError: The PV does not connect, or the engine does not answer. The value will
+                not be applied later.
         """
-        pv, refusals = self._pv(name), self.get("ERROR_COUNT")
+        is_long = isinstance(value, str) and len(value.encode()) >= _STRING_BYTES
+        pv = self._pv(f"{name}.VAL$" if is_long and "." not in name else name)
+        refusals = self.get("ERROR_COUNT")
         if not pv.write_access:
-            raise InputError(f"{pv.pvname} is read-only.")
+            raise InputError(f"{pv.pvname} is read-only, or this host may not write to the IOC.")
         try:
-            outcome = pv.put(value, wait=True, timeout=self._timeout_s)
-        except (ValueError, TypeError, self._epics.ca.ChannelAccessException) as error:
-            raise InputError(f"{pv.pvname} cannot take {value!r}: {error}") from None
-        except self._failures as error:
-            raise LlrfError(f"The put to {pv.pvname} failed: {error}") from None
-        if self.get("ERROR_COUNT") != refusals and self._is_refused(name, value):
+            status = self._put(pv, value)
+        except queue.Empty:
+            raise LlrfError(f"The put to {pv.pvname} did not complete in time.") from None
+        if status == self._epics.dbr.ECA_NORMAL:
+            return
+        if self.get("ERROR_COUNT") != refusals:
             raise InputError(f"{pv.pvname}: {self.get('LAST_ERROR.VAL$', as_string=True)}")
-        if outcome != 1:
-            raise LlrfError(f"The put to {pv.pvname} did not complete in {self._timeout_s:g} s.")
+        raise LlrfError(f"The put to {pv.pvname} failed, since the engine does not answer.")
 
     def monitor(self, name: str, callback: Callable[[Any], None]) -> None:
         """Follow a PV until this client is closed.
@@ -92,18 +103,17 @@ class EpicsClient:
         Raises:
             LlrfError: The PV does not connect.
         """
-        pv = self._epics.PV(self._pv(name).pvname, auto_monitor=False)
-        # pyepics prints each update to a string, which takes milliseconds for a waveform.
-        pv._set_charval = lambda *_, **__: ""
-        pv.add_callback(lambda value, **_: callback(value), with_ctrlvars=False)
-        pv.auto_monitor = True
-        self._monitors.append(pv)
+        # Not a PV's callback, for which pyepics prints each waveform to a string.
+        self._monitors.append(
+            self._epics.ca.create_subscription(
+                self._pv(name).chid, callback=lambda value, **_: callback(value)
+            )
+        )
 
     def close(self) -> None:
         """Stop all monitors."""
-        for pv in self._monitors:
-            pv.clear_callbacks()
-            pv.clear_auto_monitor()
+        for *_, subscription in self._monitors:
+            self._epics.ca.clear_subscription(subscription)
         self._monitors.clear()
 
     def __enter__(self) -> Self:
@@ -112,9 +122,39 @@ class EpicsClient:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _is_refused(self, name: str, value: Any) -> bool:
-        """The refusal may have been somebody else's."""
-        return bool(self.get(name, as_string=isinstance(value, str)) != value)
+    def _put(self, pv: Any, value: Any) -> int:
+        """The status that libca gives the put, which pyepics's own put throws away."""
+        ca, dbr = self._epics.ca, self._epics.dbr
+        data: Any
+        if isinstance(value, str):
+            text = value.encode() + b"\0"
+            kind, count = (dbr.CHAR, len(text)) if len(text) > _STRING_BYTES else (dbr.STRING, 1)
+            data = ctypes.create_string_buffer(text, max(len(text), _STRING_BYTES))
+        else:
+            try:
+                points = list(value) if hasattr(value, "__len__") else [value]
+                kind, count, data = (
+                    dbr.DOUBLE,
+                    len(points),
+                    (ctypes.c_double * len(points))(*points),
+                )
+            except (TypeError, OverflowError):
+                raise InputError(f"{pv.pvname} cannot take {shown(value)}.") from None
+        number, statuses = next(_put_numbers), queue.SimpleQueue[int]()
+        _statuses[number] = statuses
+        try:
+            ca.use_initial_context()
+            sent = ca.libca.ca_array_put_callback(
+                kind, count, pv.chid, data, _put_callback(), ctypes.c_void_p(number)
+            )
+            if sent != dbr.ECA_NORMAL:
+                error = InputError if pv.connected else LlrfError
+                raise error(f"{pv.pvname} cannot take {shown(value)}: {ca.message(sent)}.")
+            ca.flush_io()
+            # Until the IOC finds its engine silent, the put may still be applied.
+            return statuses.get(timeout=max(self._timeout_s, 1.5 * STALE_AFTER_S))
+        finally:
+            del _statuses[number]
 
     def _pv(self, name: str) -> Any:
         if name not in self._pvs:
@@ -126,3 +166,18 @@ class EpicsClient:
                 f"EPICS_CA_ADDR_LIST={addresses}."
             )
         return self._pvs[name]
+
+
+@functools.cache
+def _put_callback() -> Any:
+    """One for good, since libca may call it after a put has timed out."""
+    from epics import dbr
+
+    class Arguments(ctypes.Structure):
+        _fields_ = [("number", ctypes.c_void_p), *dbr.event_handler_args._fields_[1:]]
+
+    def note(arguments: Any) -> None:
+        if statuses := _statuses.get(arguments.number):
+            statuses.put(arguments.status)
+
+    return dbr.make_callback(note, Arguments)

@@ -39,6 +39,8 @@ def find_pv(client: Client, name: str) -> Pv | None:
         raise InputError(
             f"There is no PV {shown(name)}.{table.hint(name.removeprefix(table.prefix))}"
         )
+    if pv.is_held_by_ioc:
+        raise InputError(f"{pv.name} is held by the IOC. Use a Channel Access or pvAccess client.")
     return pv
 
 

@@ -13,9 +13,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, live_tables
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given, StationConfig
+from llrf_emulator.config.tables import table_from_setting
 from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.physics.grid import NEVER
@@ -51,6 +52,11 @@ class Model(ABC):
     @abstractmethod
     def waiting_triggers(self) -> int:
         """The beam triggers that have been asked for and have not fired yet."""
+
+    @property
+    @abstractmethod
+    def pulse_starts(self) -> tuple[int, int]:
+        """The samples at which the last period of the timing started, and the next will."""
 
     @abstractmethod
     def present_drive_sqrt_w(self) -> complex:
@@ -104,10 +110,18 @@ class Model(ABC):
         """Refuse a setting that this model would ignore."""
 
     def set(self, key: str, value: Any, at_sample: int | None = None) -> int:
-        """Change a setting now or at a later sample, and return that sample."""
+        """Change a setting now or at a later sample, and return that sample.
+
+        Unless its sample is given, a table waits for the pulse that is under way.
+        """
+        if is_table := key in live_tables.LIVE_TABLES:
+            value = table_from_setting(key, value, None)
         given = Given.of(key, value)
         self.check(given)
         changed = self.config.changed(given)
+        if is_table:
+            live_tables.check_is_used(key, changed)
+            at_sample = self._between_pulses(key, changed) if at_sample is None else at_sample
         if at_sample is None or at_sample == self.sample:
             self._apply(given, changed)
             if self.on_change:
@@ -168,7 +182,7 @@ class Model(ABC):
             _, _, key, value = heapq.heappop(self._scheduled)
             self.next_scheduled = self._scheduled[0][0] if self._scheduled else NEVER
             try:
-                self.set(key, value)
+                self.set(key, value, self.sample)
             except InputError as error:
                 self.on_late_refusal(f"At sample {self.sample}: {error}")
 
@@ -189,6 +203,13 @@ class Model(ABC):
         self.config, self.seed, self._scheduled = kept.config, kept.seed, list(scheduled)
         self.next_scheduled = scheduled[0][0] if scheduled else NEVER
         self._load_state(saved)
+
+    def _between_pulses(self, key: str, changed: StationConfig) -> int:
+        first, last = live_tables.gap_for(key, self.config, changed, self.sample, self.pulse_starts)
+        # Not before an earlier table that waits for the same gap, which would then replace it.
+        return max(
+            [first, *(at for at, other, _ in self.scheduled() if other == key and at <= last)]
+        )
 
     def _apply(self, given: Given, changed: StationConfig) -> None:
         key = given.setting.stored_key

@@ -12,7 +12,9 @@ from llrf_emulator import effects
 from llrf_emulator.block import Block
 from llrf_emulator.buffers import Buffers
 from llrf_emulator.config import derived, frontend, loader
+from llrf_emulator.config.live_tables import table_in_force
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.tables import Table
 from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.model import NO_DRIVE, Model, check_samples
@@ -149,12 +151,27 @@ class Station:
             key: A dotted key, such as `cavity.detuning_hz`, or `cavity.2.detuning_hz` for one
                 cavity.
             value: The new value. A number is in the key's unit, and text may name another unit.
-            at_sample: The sample from which the value holds. The default is the next sample.
+            at_sample: The sample from which the value holds. The default is the next sample, or
+                for a table the end of the pulse that is under way.
 
         Raises:
             InputError: The key is unknown or cannot change during a run, or the value is refused.
         """
         self._machine.set(key, value, at_sample)
+
+    def table(self, key: str) -> Table | None:
+        """Read back the table that is in force.
+
+        Args:
+            key: The table's setting, such as `controller.feedforward_table`.
+
+        Returns:
+            The table, with its axis in `x` and its values in `y`, or None if there is none.
+
+        Raises:
+            InputError: The key is not that of a table.
+        """
+        return table_in_force(self._machine.config, key)
 
     def trigger(self, at_sample: int | None = None) -> int:
         """Fire one beam pulse.

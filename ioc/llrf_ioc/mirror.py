@@ -1,7 +1,6 @@
 """The latest status of the engine, kept up to date, and the way by which writes go back to it."""
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -11,20 +10,19 @@ from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.wire import link, messages, stream
 from llrf_emulator.wire.plan import Plan
 from llrf_emulator.wire.status import Status
-from llrf_ioc.pvs import ANSWER_KEY, DRILL_COMMANDS, INVALID, Pv
+from llrf_ioc.pvs import ANSWER_KEY, DRILL_COMMANDS, INVALID, STALE_AFTER_S, Pv
+from llrf_ioc.records import Put
 
-_STALE_AFTER_S = 1.5
+SILENT = "The engine does not answer."
 _TIMEOUT_S = 5.0
 
 
 class Mirror:
     status: Status
 
-    def __init__(
-        self, plan: Plan, is_instructor: bool = False, gives_receipts: bool = False
-    ) -> None:
+    def __init__(self, plan: Plan, is_instructor: bool = False) -> None:
         self.access = plan.access
-        self._plan, self._is_instructor, self._gives_receipts = plan, is_instructor, gives_receipts
+        self._plan, self._is_instructor = plan, is_instructor
         self._link = link.AsyncLink(plan.private_control, {}, _TIMEOUT_S)
         self._writing = asyncio.Lock()
         self.listeners: list[Callable[[], Awaitable[None]]] = []
@@ -41,18 +39,14 @@ class Mirror:
         options = {zmq.SUBSCRIBE: topic, zmq.RCVHWM: 8}
         with link.connected(zmq.SUB, self._plan.private_stream, options, is_async=True) as socket:
             while True:
-                if not await socket.poll(1e3 * _STALE_AFTER_S):
+                if not await socket.poll(1e3 * STALE_AFTER_S):
                     await self.mark_stale()
                     continue
                 # Only the newest is shown, so a slow viewer never builds a backlog.
-                parts, is_behind = await socket.recv_multipart(), False
+                parts = await socket.recv_multipart()
                 while await socket.poll(0):
-                    parts, is_behind = await socket.recv_multipart(), True
-                status = Status.of(*messages.unpack(parts[1:]))
-                await self._take(status)
-                if self._gives_receipts and (status.wants_receipt or is_behind):
-                    with contextlib.suppress(LlrfError):
-                        await self.ask("receipt", number=status.number)
+                    parts = await socket.recv_multipart()
+                await self._take(Status.of(*messages.unpack(parts[1:])))
 
     async def mark_stale(self) -> None:
         if not self.is_stale:
@@ -63,21 +57,18 @@ class Mirror:
         value, severity = pv.read(self.status)
         return value, INVALID if self.is_stale else severity
 
-    async def write(self, key: str, value: Any, refusal: str = "") -> None:
+    async def write(self, key: str, value: Any, put: Put | None = None) -> None:
         """Returns once the status shows it applied, in the order of the calls."""
         async with self._writing:
             if self.is_stale:
-                raise LlrfError("The engine does not answer.")
+                raise LlrfError(SILENT)
             try:
-                if refusal:
-                    await self.ask("refuse", reason=f"{key}: {refusal}")
-                    raise InputError(refusal)
                 if key == ANSWER_KEY:
-                    await self.ask("answer", text=str(value))
+                    await self._carry_out("answer", put, text=str(value))
                 elif key not in DRILL_COMMANDS:
-                    await self.ask("set", key=key, value=value)
+                    await self._carry_out("set", put, key=key, value=value)
                 elif value not in (0, "Off"):
-                    await self.ask(DRILL_COMMANDS[key])
+                    await self._carry_out(DRILL_COMMANDS[key], put)
             except InputError:
                 await self.refresh()
                 raise
@@ -85,6 +76,9 @@ class Mirror:
 
     def close(self) -> None:
         self._link.close()
+
+    async def _carry_out(self, command: str, put: Put | None, **arguments: Any) -> None:
+        await self.ask(command, **arguments)
 
     async def _take(self, status: Status) -> None:
         if self.is_stale or status.serial > self.status.serial:

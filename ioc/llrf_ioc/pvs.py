@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from llrf_emulator.wire.status import Status, part_of
 
 DEFAULT_PREFIX = "SIM:LLRF:"
 MINOR, MAJOR, INVALID = 1, 2, 3
+STALE_AFTER_S = 1.5  # of silence from the engine, after which every PV is INVALID
+WAIT_KEY = "pulse.wait"
+MOST_TABLE_POINTS = 65_536
 WARNS_AT = 0.9  # of an interlock's limit
 ANSWER_KEY, FINISH_KEY = "drill.answer", "drill.finish"
 # The engine's command for each of a drill's buttons.
@@ -65,11 +68,28 @@ _DRILL_INPUTS = (
 )
 
 
+class LiveTable(NamedTuple):
+    key: str
+    name: str
+    unit: str
+    largest: float
+    columns: dict[str, str]  # each waveform's name, and what it holds
+
+
+_IQ = {"I_WF": "I", "Q_WF": "Q"}
+TABLES = {
+    "CTRL:FF:": LiveTable("controller.feedforward_table", "feed-forward", "√W", 1e6, _IQ),
+    "CTRL:SP:": LiveTable("controller.setpoint_table", "setpoint", "", 2, _IQ),
+    "PIEZO:TABLE:": LiveTable("piezo.table", "piezo", "V", 1000, {"V_WF": "voltage"}),
+}
+
+
 @dataclass(frozen=True)
 class Pv:
     name: str  # after the prefix
     source: Setting | Reading
     cavity: int = 0
+    is_held_by_ioc: bool = False  # and so is in no status
 
     @property
     def is_writable(self) -> bool:
@@ -86,12 +106,9 @@ class Pv:
     @property
     def kind(self) -> str:
         """number, waveform, text or enum."""
+        kind = str(self.source.kind)
         return (
-            "enum"
-            if self.choices
-            else "number"
-            if self.source.kind == Kind.INTEGER
-            else str(self.source.kind)
+            "enum" if self.choices else {"integer": "number", "numbers": "waveform"}.get(kind, kind)
         )
 
     @property
@@ -112,7 +129,7 @@ class Pv:
     def limits(self) -> tuple[float, float]:
         return (
             self.source.limits
-            if isinstance(self.source, Setting) and self.kind == "number"
+            if isinstance(self.source, Setting) and self.kind in ("number", "waveform")
             else (0, 0)
         )
 
@@ -141,9 +158,14 @@ class Pv:
             )
         else:
             severity = MINOR * (source.key.startswith("interlocks.bypass") and value)
+        if self._is_meaningless(status, source.key):
+            severity = INVALID
+        if isinstance(source, Setting) and source.form:
+            # Less the rounding on the way to the stored form and back.
+            value = float(f"{value:.14g}")
         if self.kind == "enum":
             return self.choices.index(value) if isinstance(value, str) else int(value), severity
-        return plain(value) if self.kind == "text" else float(value), severity
+        return plain(str(value)) if self.kind == "text" else float(value), severity
 
     def _waveform(self, status: Status) -> tuple[np.ndarray, int]:
         waveform = status.waveforms.get(self.source.key)
@@ -154,7 +176,11 @@ class Pv:
             row = np.abs(row) * status.number_of("cavity.alpha_mv_per_sqrt_j", self.cavity)
         elif self.source.part == "kw":
             row = 1e-3 * np.abs(row) ** 2
-        return part_of(row, self.source.part).astype(float), 0
+        is_meaningless = self._is_meaningless(status, f"{self.source.key}.{self.source.part}")
+        return part_of(row, self.source.part).astype(float), INVALID * is_meaningless
+
+    def _is_meaningless(self, status: Status, key: str) -> bool:
+        return key in status.invalid and status.invalid[key][self.cavity]
 
     def written(self, value: Any) -> Any:
         """What a client wrote, as the setting takes it."""
@@ -171,6 +197,30 @@ _SOURCES: list[Setting | Reading] = [*SETTINGS.values(), *_DRILL_INPUTS, *READIN
 DECLARED = {
     (source.pv, source.per_cavity): Pv(source.pv, source) for source in _SOURCES if source.pv
 }
+
+
+def _held_by_ioc() -> Iterator[Setting | Reading]:
+    text = "A put of N completes once N more whole pulses, or CW windows, are on the PVs."
+    yield Setting(WAIT_KEY, text, 0, limits=(0, 1e6), pv="PULSE:WAIT", kind=Kind.INTEGER)
+    for stem, table in TABLES.items():
+        name, limits = f"{table.name} table", (-table.largest, table.largest)
+        for column, part in table.columns.items():
+            text = f"The {part} of the staged {name}."
+            staged = Setting("", text, (), table.unit, limits, stem + column, Kind.NUMBERS)
+            yield staged
+            text = f"The {part} of the {name} in force."
+            yield Reading("", f"{stem}ACTIVE:{column}", text, table.unit, "waveform")
+        text = f"The times of the {name} in force."
+        yield Reading("", f"{stem}ACTIVE:TIME_WF", text, "s", "waveform", 9)
+        text = f"The time between the points of the staged {name}."
+        yield Setting("", text, 0.0, "s", (0, 100), f"{stem}DT", precision=9)
+        text = f"Makes the staged {name} act from the next pulse."
+        yield Setting("", text, False, pv=f"{stem}LOAD", kind=Kind.ACTION)
+        text = f"Removes the {name} from the next pulse."
+        yield Setting("", text, False, pv=f"{stem}CLEAR", kind=Kind.ACTION)
+
+
+HELD_BY_IOC = {source.pv: Pv(source.pv, source, is_held_by_ioc=True) for source in _held_by_ioc()}
 
 
 class PvTable:
@@ -206,7 +256,7 @@ class PvTable:
     def find(self, name: str) -> Pv | None:
         """By its name after the prefix."""
         if not (match := _OF_CAVITY.fullmatch(name)):
-            return DECLARED.get((name, False))
+            return DECLARED.get((name, False)) or HELD_BY_IOC.get(name)
         pv, cavity = DECLARED.get((match[2], True)), int(match[1]) - 1
         return replace(pv, name=name, cavity=cavity) if pv and cavity < self.cavities else None
 

@@ -15,9 +15,10 @@ from llrf_emulator.errors import LlrfError, missing_extra
 from llrf_emulator.wire.plan import Plan
 from llrf_ioc.ca import network
 from llrf_ioc.children import Child
+from llrf_ioc.database import Database
 from llrf_ioc.engine_process import EngineProcess
 from llrf_ioc.keepers import RecorderKeeper, keep_page
-from llrf_ioc.mirror import Mirror
+from llrf_ioc.pv_mirror import PvMirror
 from llrf_ioc.pvs import DEFAULT_PREFIX, PvTable
 from llrf_ioc.ready_file import ReadyFile
 from llrf_ioc.ready_file import write_whole as write_whole
@@ -110,26 +111,27 @@ class Service:
 
         ports = await self._engine_ports()
         await self._while_the_engine_lives(
-            self._serve(ports, lambda mirror: CaServer(mirror, self._table, tcp, udp), pva_server)
+            self._serve(ports, lambda database: CaServer(database, tcp, udp), pva_server)
         )
 
     async def _serve(self, ports: dict[str, Any], ca_server: Any, pva_server: Any) -> None:
         options, plan, access = self._options, self._plan, self._plan.access
-        self.mirror = mirror = Mirror(plan, gives_receipts=True)
+        self.mirror = mirror = PvMirror(plan)
         self._exits.callback(mirror.close)
-        await mirror.refresh()
+        await mirror.open()
+        database = Database(mirror, self._table)
         mirror.listeners.append(self._watch_pace)
         is_ready = asyncio.Event()
         self._tasks += map(
             asyncio.create_task,
-            (mirror.follow(), ca_server(mirror).serve(is_ready)),
+            (mirror.follow(), ca_server(database).serve(is_ready)),
         )
         await asyncio.wait(
             [asyncio.create_task(is_ready.wait()), *self._tasks],
             return_when=asyncio.FIRST_COMPLETED,
         )
         if pva_server:
-            pva = pva_server(mirror, self._table, options.pva_port)
+            pva = pva_server(database, options.pva_port)
             self._exits.push_async_callback(pva.close)
             self.facts |= {"pva_port": pva.port, "pva_search_port": pva.search_port}
         if "page" in self._children:

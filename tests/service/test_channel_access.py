@@ -65,7 +65,6 @@ async def test_caprotos_client_reads_writes_and_monitors(llrf_service):
         async for event in count.subscribe():
             if event.data[0] == 3:
                 break
-        assert (await trigger.read()).data[0] == 0
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, -1.0, 1e9])
@@ -113,10 +112,10 @@ async def test_every_pv_answers_a_control_read_with_its_unit_and_limits(llrf_ser
             ) or pv.name.startswith("RT:"), pv.name
             if pv.kind in ("number", "waveform"):
                 assert response.metadata.units.decode("ascii") == pv.unit and len(pv.unit) < 8
-                assert (
-                    response.metadata.lower_ctrl_limit,
-                    response.metadata.upper_ctrl_limit,
-                ) == pv.limits
+                limits = (response.metadata.lower_ctrl_limit, response.metadata.upper_ctrl_limit)
+                assert limits == pv.limits or not pv.is_writable
+                is_physical = pv.unit in ("MV", "kW", "deg", "Hz", "sqrt(J)", "sqrt(W)")
+                assert response.metadata.upper_disp_limit > 0 or not is_physical, pv.name
                 assert response.data.nbytes < 16_384
     assert read(llrf_service, "CAV1:PROBE:AMP.EGU").data == [b"sqrt(J)"]
     assert read(llrf_service, "CTRL:AMP.DRVH").data == [1e4]

@@ -21,11 +21,14 @@ _LARGEST_RING_BYTES = 128 << 20
 _USUAL_RING_SAMPLES = 1 << 16
 _BEFORE_TRIGGER = 0.1  # of a CW station's record
 _SHOWS_TRIGGERED_S = 1.0
+# Up to this many pulses a second, times the cavities, each is analysed. Above it, fewer are.
+_MOST_ANALYSES_HZ = 120
 _BETWEEN_ANALYSES_S = 0.04
 _GOES_BACK_IN_TIME = (
-    *("readings", "waveforms", "post_mortem", "post_mortem_facts"),
+    *("readings", "waveforms", "taken_s", "invalid", "post_mortem", "post_mortem_facts"),
     *("_pulse_count", "_trigger_count", "_rf_off_sample", "_trip_count", "_tripped"),
     *("_post_mortem_end", "_shows_triggered_until", "_refreshed_sample"),
+    *("_shown_start", "_fresh_from"),
 )
 _DECAY_KEYS = ("decay.q_loaded", "decay.detuning_hz")
 
@@ -44,7 +47,8 @@ def ring_samples(config: StationConfig) -> int:
 
 
 class Acquisition:
-    def __init__(self, port: LoopPort, may_skip: bool) -> None:
+    def __init__(self, port: LoopPort, may_skip: bool, speed: float | None = None) -> None:
+        self._speed = speed or math.inf
         self._port, self._machine, self._may_skip = port, port.machine, may_skip
         config = port.machine.config
         self.longest_step = port.ring_samples // 4
@@ -54,7 +58,7 @@ class Acquisition:
         self._post_mortem_samples = max(
             1, min(derived.samples(config, "interlocks.post_mortem_s"), room // 2)
         )
-        self._due: collections.deque[tuple[int, int, bool]] = collections.deque()
+        self._due: collections.deque[tuple[int, int, bool, int]] = collections.deque()
         # Used again and again, since fresh pages cost more than the copy.
         self._unwrapped = np.empty(buffer_bytes(config.count, port.ring_samples), np.uint8)
         longest = max(self._kept_samples, 2 * self._post_mortem_samples, self.longest_step)
@@ -63,9 +67,11 @@ class Acquisition:
         self._post_mortem_end = NEVER
         self._tripped: dict[str, Any] = {}
         self._shows_triggered_until = self._refreshed_sample = 0
+        self._shown_start = self._fresh_from = 0
         self._analysed_s = -math.inf
         self.on_pulse: Callable[[Block], None] = lambda block: None
-        self.readings: dict[str, Any] = {}
+        self.on_record: Callable[[], None] = lambda: None
+        self.readings: dict[str, Any] = {"pulse.id": 0}
         self.waveforms: dict[str, NDArray] = {}
         self.taken_s: dict[str, float] = {}
         self.invalid: dict[str, list[bool]] = {}
@@ -129,7 +135,7 @@ class Acquisition:
         clock = state.timing
         if clock.pulse_count != self._pulse_count:
             self._pulse_count = clock.pulse_count
-            self._due.append((clock.pulse_start, clock.pulse_start, True))
+            self._due.append((clock.pulse_start, clock.pulse_start, True, clock.pulse_count))
         if not clock.is_pulsed:
             self.detuning.catch_up(self.longest_step)
             if clock.rf_off_sample != self._rf_off_sample:
@@ -165,11 +171,30 @@ class Acquisition:
         if block := self.block(sample - self._kept_samples, sample):
             record = Record(block, block.first_sample, self._machine.config)
             now_s = time.time()
-            self._take(record.readings, record.invalid_readings, now_s)
+            windows = {"pulse.id": sample // self._record_samples}
+            self._take(record.readings | windows, record.invalid_readings, now_s)
             if sample >= self._shows_triggered_until:
-                # Only a record that was cut for a decay has all of it.
-                record.decay = {}
+                self._take_decay({}, now_s)
+            if sample >= self._shows_triggered_until or self._shown_start < self._fresh_from:
                 self._show(record, now_s)
+
+    def wait_for(self, count: int) -> tuple[int, int]:
+        """The pulse that ends a wait for so many whole ones, and the sample after as many periods.
+
+        A CW station has no pulses to wait for, and counts its windows.
+        """
+        clock, sample = self._machine.state.timing, self._machine.sample
+        if not (clock.is_pulsed and count):
+            self._fresh_from = sample if count else self._fresh_from
+            return 0, sample + count * self._record_samples
+        # An operating start is in the middle of a pulse that has yet to be counted.
+        has_begun = clock.next_pulse_start < sample
+        return clock.pulse_count + has_begun + count, sample + int(count * clock.period_samples)
+
+    @property
+    def next_record_end(self) -> int:
+        start = self._due[0][0] if self._due else self._machine.state.timing.next_pulse_start
+        return max(start + self._record_samples, self._machine.sample + 1)
 
     def saved(self) -> dict[str, Any]:
         """What goes back in time with the model. The ring's samples do not."""
@@ -180,6 +205,7 @@ class Acquisition:
         for name, value in saved.items():
             setattr(self, name, dict(value) if isinstance(value, dict) else value)
         self._due.clear()
+        self.taken_s = dict.fromkeys(self.taken_s, time.time())
         self.record_number += 1
 
     def block(self, start: int, stop: int) -> Block | None:
@@ -188,41 +214,51 @@ class Acquisition:
         return joined(parts, self._unwrapped) if len(parts) > 1 else parts[0] if parts else None
 
     def _around(self, sample: int, is_pulse: bool) -> None:
-        self._due.append((sample - int(_BEFORE_TRIGGER * self._record_samples), sample, is_pulse))
+        self._due.append(
+            (sample - int(_BEFORE_TRIGGER * self._record_samples), sample, is_pulse, 0)
+        )
 
-    def _cut(self, start: int, zero_sample: int, is_pulse: bool) -> None:
+    def _cut(self, start: int, zero_sample: int, is_pulse: bool, number: int) -> None:
         stop, config = start + self._record_samples, self._machine.config
         if not (block := self.block(stop - self._kept_samples, stop)):
             return
         if is_pulse:
             self.on_pulse(block)
-        if (
-            self._may_skip
-            and is_pulse
-            and time.monotonic() < self._analysed_s + _BETWEEN_ANALYSES_S
-        ):
+        if is_pulse and self._must_skip():
             return
         record = Record(block, zero_sample, config)
         self._analysed_s = time.monotonic()
         now_s = time.time()
         if derived.is_pulsed(config):
-            self._take(record.readings, record.invalid_readings, now_s)
+            self._take(record.readings | {"pulse.id": number}, record.invalid_readings, now_s)
         self._shows_triggered_until = stop + round(_SHOWS_TRIGGERED_S * config["sample_rate_hz"])
+        self._take_decay(record.decay, now_s)
         self._show(record, now_s)
+        self.on_record()
+
+    def _must_skip(self) -> bool:
+        config = self._machine.config
+        wanted_hz = config["timing.repetition_rate_hz"] * self._speed * config.count
+        is_too_many = wanted_hz > _MOST_ANALYSES_HZ or not derived.is_pulsed(config)
+        is_too_soon = time.monotonic() < self._analysed_s + _BETWEEN_ANALYSES_S
+        return self._may_skip and is_too_many and is_too_soon
 
     def _take(self, readings: dict[str, Any], invalid: dict[str, list[bool]], now_s: float) -> None:
         self.readings |= readings
         self.invalid |= invalid
         self.taken_s |= dict.fromkeys(readings, now_s)
 
+    def _take_decay(self, decay: dict[str, Any], now_s: float) -> None:
+        """Without a new decay, the figures of the last stay, and are marked as invalid."""
+        is_old = [not decay] * self._machine.config.count
+        self._take(decay, dict.fromkeys(_DECAY_KEYS, is_old), now_s)
+
     def _show(self, record: Record, now_s: float) -> None:
-        """Replace the waveforms. A decay's figures are valid while its record is the one shown."""
-        is_old = [not record.decay] * self._machine.config.count
-        self._take(record.decay, dict.fromkeys(_DECAY_KEYS, is_old), now_s)
         self.waveforms = self.waveforms | record.waveforms
         self.full_rate.keep(record)
         if self._machine.state.timing.is_pulsed:
             self.detuning.note_pulse(record)
+        self._shown_start = record.block.first_sample
         self.invalid |= record.invalid_waveforms
         self.taken_s |= dict.fromkeys(record.waveforms, now_s)
         self.record_number += 1

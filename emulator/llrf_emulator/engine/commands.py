@@ -15,11 +15,13 @@ from llrf_emulator.config import derived, frontend
 from llrf_emulator.config.declaration import SETTINGS, find
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.config.declaration.readings import READINGS
+from llrf_emulator.config.live_tables import table_in_force
 from llrf_emulator.config.setting import Kind, Setting
 from llrf_emulator.engine.acquisition import Acquisition
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.permit import Permit
+from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.streams import Streams
 from llrf_emulator.engine.training import Training
@@ -35,10 +37,11 @@ _MOST_WAITING_FOR_ONE, _MOST_WAITING = 1000, 4000
 _OPEN_LOOP_STEP_BLOCKS = 512
 _RECEIPT_TIMEOUT_S = 1.0
 _BETWEEN_SIGNS_OF_LIFE_S = 0.25
-_PRIVATE = ("record", "detuning", "start", "receipt", "refuse", "trouble")
+_PRIVATE = ("record", "detuning", "start", "show", "refuse", "trouble")
 _READING_KEYS = {reading.key for reading in READINGS if reading.kind != "waveform"}
 _TEXT = Setting("text", "", kind=Kind.TEXT)
 _SECONDS = Setting("seconds", "", unit="s", limits=(0, 1e6))
+_PULSES = Setting("count", "", limits=(0, 1e6), kind=Kind.INTEGER)
 _DEADLINE = Setting("deadline_s", "", unit="s")
 
 
@@ -52,7 +55,8 @@ class _Request:
     # While it waits:
     reply: dict[str, Any] | None = None
     until_sample: int = 0
-    status_number: int = 0
+    until_pulse: int = 0
+    serial: int | None = None  # of the status that shows its effect
     since_s: float = 0.0
     receipt_timeout_s: float = _RECEIPT_TIMEOUT_S
 
@@ -73,11 +77,12 @@ class Commanded(Protocol):
     controllers: Controllers
     streams: Streams
     reports: Reports
+    pv_feed: PvFeed | None
     training: Training
     permit: Permit
 
     def start(self) -> None: ...
-    def publish(self, wants_receipt: bool = False) -> int: ...
+    def publish(self) -> int: ...
 
 
 class Commands(TrainingCommands):
@@ -86,11 +91,16 @@ class Commands(TrainingCommands):
         self._training = engine.training
         self._waiting: list[_Request] = []
         self._served: dict[str, Any] = {}  # by the IOC, once there is one
-        self._received_number = 0
 
     @property
     def advance_end(self) -> int:
-        return max((request.until_sample for request in self._waiting), default=0)
+        return max(map(self._end_of, self._waiting), default=0)
+
+    def _end_of(self, request: _Request) -> int:
+        acquisition = self._engine.acquisition
+        if request.until_pulse > acquisition.readings["pulse.id"]:
+            return max(request.until_sample, acquisition.next_record_end)
+        return request.until_sample
 
     @property
     def is_waiting(self) -> bool:
@@ -118,7 +128,7 @@ class Commands(TrainingCommands):
         """Answer what has waited for the model, or for the PVs to show its effect."""
         now_s = time.monotonic()
         for request in list(self._waiting):
-            if request.until_sample > self._machine.sample:
+            if self._end_of(request) > self._machine.sample:
                 if (
                     now_s - request.since_s > _BETWEEN_SIGNS_OF_LIFE_S
                     and b"" not in request.envelope
@@ -126,12 +136,10 @@ class Commands(TrainingCommands):
                     request.since_s = now_s
                     request.send({"is_pending": True})
                 continue
-            if not request.status_number:
-                request.status_number, request.since_s = (
-                    self._engine.publish(wants_receipt=True),
-                    now_s,
-                )
-            is_shown = not self._served or self._received_number >= request.status_number
+            if request.serial is None:
+                request.serial, request.since_s = self._engine.publish(), now_s
+            feed = self._engine.pv_feed
+            is_shown = not (self._served and feed) or feed.shown_serial >= request.serial
             if is_shown or now_s - request.since_s > request.receipt_timeout_s:
                 self._waiting.remove(request)
                 request.send(request.reply or {})
@@ -191,7 +199,8 @@ class Commands(TrainingCommands):
 
     def _answer(self, request: _Request, reply: dict[str, Any]) -> None:
         """A client's reply waits until the PVs show what it did."""
-        if request.is_private or not self._has_room(request):
+        is_done = self._end_of(request) <= self._machine.sample
+        if (request.is_private and is_done) or not self._has_room(request):
             request.send(reply)
         else:
             request.reply, request.since_s = reply, time.monotonic()
@@ -255,15 +264,36 @@ class Commands(TrainingCommands):
         samples = math.ceil(
             _SECONDS.validate(seconds, "seconds") * self._machine.config["sample_rate_hz"] - 0.5
         )
-        if self._reports.drill and self._reports.drill.is_waiting:
-            self._training.begin(request.is_instructor)
         start = self._machine.sample
+        self._let_time_pass(request)
         if engine.plan.clock == Clock.LOCKSTEP:
-            if self.advance_end <= start:
-                engine.pace.start(start)
             start = max(start, self.advance_end)
         request.until_sample = start + samples
         return {"sample": request.until_sample}
+
+    def _do_wait_for_pulses(self, request: _Request, count: Any) -> dict[str, Any]:
+        engine = self._engine
+        request.until_pulse, end = engine.acquisition.wait_for(_PULSES.validate(count, "count"))
+        self._let_time_pass(request)
+        # Where time runs by itself, the client needs the rest of the period to answer the pulse.
+        runs_freely = engine.plan.clock != Clock.LOCKSTEP or (
+            engine.controllers.holds_time and engine.controllers.name != "plugin"
+        )
+        request.until_sample = 0 if request.until_pulse and runs_freely else end
+        return {}
+
+    def _let_time_pass(self, request: _Request) -> None:
+        engine, sample = self._engine, self._machine.sample
+        if self._reports.drill and self._reports.drill.is_waiting:
+            self._training.begin(request.is_instructor)
+        is_ours = engine.controllers.name == "plugin" or not engine.controllers.holds_time
+        if engine.plan.clock == Clock.LOCKSTEP and is_ours and self.advance_end <= sample:
+            engine.pace.start(sample)
+
+    def _do_table(self, request: _Request, key: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        table = table_in_force(self._machine.config, key)
+        self._check_visible(request, key)
+        return ({"name": table.name}, {"x": table.x, "y": table.y}) if table else ({"name": ""}, {})
 
     def _do_permit(self, request: _Request, seconds: Any, holder: Any = "") -> dict[str, Any]:
         """Not among the writes, since it comes often and need not wait for the PVs."""
@@ -349,9 +379,8 @@ class Commands(TrainingCommands):
         self._engine.start()
         return {}
 
-    def _do_receipt(self, request: _Request, number: int) -> dict[str, Any]:
-        self._received_number = number
-        return {}
+    def _do_show(self, request: _Request) -> dict[str, Any]:
+        return {"serial": self._engine.pv_feed and self._engine.pv_feed.ask_for_status()}
 
     def _do_trouble(self, request: _Request, part: str, text: str) -> dict[str, Any]:
         self._reports.note_trouble(part, text)

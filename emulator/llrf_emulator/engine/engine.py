@@ -7,6 +7,7 @@ from typing import Any
 
 import zmq
 
+from llrf_emulator.config.live_tables import as_plain
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.acquisition import Acquisition, record_samples, ring_samples
 from llrf_emulator.engine.autosaver import Autosaver
@@ -14,6 +15,7 @@ from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.commands import Commands
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.permit import Permit
+from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
 from llrf_emulator.engine.sockets import Sockets
@@ -46,9 +48,8 @@ class Engine:
         self.machine = Machine(config, plan.seed)
         self.port = LoopPort(self.machine, ring_samples(config))
         self.pace = Pace(plan, config["sample_rate_hz"])
-        self.acquisition = Acquisition(
-            self.port, may_skip=plan.clock != Clock.LOCKSTEP and not plan.drill
-        )
+        may_skip = plan.clock != Clock.LOCKSTEP and not plan.drill
+        self.acquisition = Acquisition(self.port, may_skip, self.pace.speed)
         self._between_statuses_s = _BETWEEN_STATUSES_S * max(config.count / 16, 1) ** 0.75
         self._between_statuses_s *= min(engines_in_process, 4)
         self._may_sleep = engines_in_process == 1
@@ -105,6 +106,7 @@ class Engine:
             self._topics.socket: self.streams.listen,
         }
         self._private: Topics | None = None
+        self.pv_feed: PvFeed | None = None
         self._recorder: Recorder | None = None
         if plan.private_folder:
             self._open_private()
@@ -120,6 +122,9 @@ class Engine:
         self._private = Topics(sockets.private(plan.private_stream, zmq.XPUB, {zmq.SNDHWM: 8}))
         self._listeners[control] = lambda: self.commands.listen(control, True)
         self._listeners[self._private.socket] = self._private.listen
+        socket = sockets.private(plan.private_pv_feed, zmq.PAIR, {})
+        self.pv_feed = PvFeed(socket, self.reports, self.machine)
+        self._listeners[socket], self.acquisition.on_record = self.pv_feed.listen, self.pv_feed.send
         if plan.record_every:
             options = {zmq.SNDHWM: 64, zmq.LINGER: 700}
             topics = Topics(sockets.private(plan.private_recording, zmq.XPUB, options))
@@ -127,7 +132,7 @@ class Engine:
 
     def _note_change(self, key: str, value: Any) -> None:
         if self._recorder:
-            self._recorder.note_change(key, value)
+            self._recorder.note_change(key, as_plain(key, value))
         if self._autosaver:
             is_a_users = not (self.controllers.is_handing_over or self.permit.is_switching)
             self._autosaver.note_change(key, self.machine.config, is_a_users)
@@ -153,12 +158,14 @@ class Engine:
         self.pace.note(self.machine.sample, has_caught_up=not wants_more)
         if now_s - self._published_s >= self._between_statuses_s:
             self.publish()
+        if self.pv_feed:
+            self.pv_feed.catch_up()
         is_busy = wants_more or self.controllers.is_eager
         self._listen(is_busy or not self._may_sleep)
         return is_busy
 
-    def publish(self, wants_receipt: bool = False) -> int:
-        """Send the status to whoever takes it, and return its number."""
+    def publish(self) -> int:
+        """Send the status to whoever takes it. Returns the serial at which the PVs will show it."""
         self._published_s = time.monotonic()
         if self._autosaver and self.reports.note_trouble("autosave", self._autosaver.trouble):
             print(self._autosaver.trouble or "The settings are saved again.", file=sys.stderr)
@@ -172,11 +179,9 @@ class Engine:
             if topics.is_taken(topic):
                 is_whole = topic == stream.TRUTH_TOPIC
                 if is_whole not in packed:
-                    status = self.reports.status(number, is_whole)
-                    status.wants_receipt = wants_receipt
-                    packed[is_whole] = status.pack()
+                    packed[is_whole] = self.reports.status(number, is_whole).pack()
                 topics.send(topic, *packed[is_whole])
-        return number
+        return self.pv_feed.ask_for_status() if self.pv_feed else 0
 
     def close(self) -> None:
         if self._recorder:
@@ -218,7 +223,10 @@ class Engine:
     def _limits(self, paced: int) -> tuple[int, int]:
         """How far time may go, and how far before a drill must look at it."""
         controllers, allowed = self.controllers, min(paced, self.stop_at)
-        if controllers.pauses_time:
+        waits_for_pvs = (
+            self.plan.clock == Clock.LOCKSTEP and self.pv_feed and self.pv_feed.is_behind
+        )
+        if controllers.pauses_time or waits_for_pvs:
             allowed = min(allowed, self.machine.sample)
         elif self.plan.clock == Clock.LOCKSTEP and (
             controllers.name == "plugin" or not controllers.holds_time
@@ -235,11 +243,9 @@ class Engine:
 
     def _digest(self) -> None:
         self._digested_sample = self.machine.sample
-        record_number = self.acquisition.record_number
         self.acquisition.catch_up()
         self.streams.catch_up()
-        has_record = self.pace.is_realtime and self.acquisition.record_number != record_number
-        if self.reports.catch_up() or has_record:
+        if self.reports.catch_up():
             self._published_s = 0.0
         if self._recorder:
             self._recorder.catch_up()

@@ -49,7 +49,8 @@ class Reports:
         self._pace, self._controllers = pace, controllers
         self._born_s = time.monotonic()
         self._events: collections.deque[dict[str, Any]] = collections.deque(maxlen=_EVENTS_KEPT)
-        self._event_count = self._trip_count = self._error_count = self._serial = 0
+        self._event_count = self._trip_count = self._error_count = self.serial = 0
+        self.skipped_count = 0
         self._settings: dict[str, Any] = {}
         self._settings_of: StationConfig | None = None
         self._last_error = ""
@@ -129,10 +130,10 @@ class Reports:
         self._acquisition.refresh()
         readings = self._acquisition.readings | state_readings(self._machine) | self._health()
         is_hiding = not is_whole and (self.hides("true.") or self.has_instructor)
-        self._serial += 1
+        self.serial += 1
         return Status(
             number=number,
-            serial=self._serial,
+            serial=self.serial,
             sample=self._machine.sample,
             wall_time_s=time.time(),
             record_number=self._acquisition.record_number,
@@ -174,6 +175,7 @@ class Reports:
                 "late_count": self._port.exchange.late_count,
                 "dropped_count": self._port.dropped_count,
                 "slip_count": pace.slip_count,
+                "pulse.skipped": self.skipped_count,
                 "trouble": " ".join(filter(None, self._troubles.values())),
                 "last_error": self._last_error,
                 "error_count": self._error_count,

@@ -149,7 +149,8 @@ class Training:
             raise
         is_fault = setting.key.startswith("fault.")
         if setting.kind is not Kind.ACTION or value:
-            text = key if setting.kind is Kind.ACTION else f"{key} = {shown(value)}"
+            shown_value = "a new table" if setting.kind is Kind.TABLE and value else shown(value)
+            text = key if setting.kind is Kind.ACTION else f"{key} = {shown_value}"
             who = "Instructor: " if is_instructor else ""
             reports.note(who + text, is_truth=is_instructor or is_fault, sample=sample)
         reports.has_instructor |= is_instructor

@@ -148,7 +148,7 @@ class _Run:
             while self._machine.sample < sample:
                 yield min(sample, self._machine.sample + self._step)
             if key:
-                self._machine.set(key, value)
+                self._machine.set(key, value, self._machine.sample)
 
     def _advance(self, stop: int, is_watched: bool) -> Block:
         machine, start = self._machine, self._machine.sample

@@ -42,6 +42,10 @@ class Reference(Model):
     def waiting_triggers(self) -> int:
         return self.path.timing.waiting_triggers
 
+    @property
+    def pulse_starts(self) -> tuple[int, int]:
+        return self.path.timing.pulse_start, self.path.timing.next_pulse_start
+
     def present_drive_sqrt_w(self) -> complex:
         return self.path.controller.quiet_drive(self.path.last_drive)
 

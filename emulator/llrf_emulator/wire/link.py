@@ -22,6 +22,10 @@ _DEADLINE_PART = 0.8
 _TRUSTS_CLOCK_S = 60.0
 
 
+class LateError(LlrfError):
+    """The engine came to a write after its deadline, and changed nothing."""
+
+
 def connected(kind: int, address: str, options: Options, is_async: bool = False) -> Any:
     context: Any = zmq.Context.instance()
     # Not a shadow of a blocking socket: both would close it, the second time somebody else's.
@@ -91,7 +95,7 @@ class _Requests:
             if not (values.get("is_late") and needs_deadline and time.monotonic() < deadline_s):
                 break
         if "error" in values:
-            raise (LlrfError if values.get("is_late") else InputError)(values["error"])
+            raise (LateError if values.get("is_late") else InputError)(values["error"])
         return values, arrays
 
     def _pack(self, command: str, arguments: Mapping[str, Any]) -> tuple[int, bytes]:

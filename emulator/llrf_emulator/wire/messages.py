@@ -10,10 +10,10 @@ import numpy as np
 from llrf_emulator.errors import InputError, shown
 
 VERSION = 1
-LARGEST_REQUEST_BYTES = 1 << 20
+LARGEST_REQUEST_BYTES = 4 << 20  # room for a table of 65,536 points
 # The commands that change the station. They may carry a deadline.
 WRITES = (
-    *("set", "trigger", "reset", "advance", "hold_open"),
+    *("set", "trigger", "reset", "advance", "wait_for_pulses", "hold_open"),
     *("begin", "answer", "hint", "finish", "retry"),
     *("freeze", "snapshot", "restore", "rewind", "replay"),
 )

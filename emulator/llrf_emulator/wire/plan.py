@@ -41,6 +41,10 @@ class Plan:
         return f"ipc://{self.private_folder}/stream"
 
     @property
+    def private_pv_feed(self) -> str:
+        return f"ipc://{self.private_folder}/pvs"
+
+    @property
     def private_recording(self) -> str:
         return f"ipc://{self.private_folder}/record"
 

@@ -27,8 +27,10 @@ class Status:
             is None.
         events: The latest entries of the event log.
         drill: The state of the drill, if one is running.
-        wants_receipt: Whether the engine waits for the IOC to confirm this snapshot.
         waveforms: Each waveform by its key.
+        taken_s: The wall time in s at which each mean and waveform was taken.
+        invalid: For each reading that has a value but no meaning now, such as the phase of no
+            signal, a flag for each cavity. A waveform's phase is under its key plus `.phase`.
         missed: How many messages this subscriber lost just before this one.
     """
 
@@ -41,15 +43,11 @@ class Status:
     readings: dict[str, Any]  # a list for what is per cavity; None where there is no value
     events: list[dict[str, Any]]
     drill: dict[str, Any] | None = None
-    wants_receipt: bool = False
     waveforms: dict[str, np.ndarray] = field(default_factory=dict)
     missed: int = 0
     # For the instructor alone: snapshots, pending faults and the replay.
     instructor: dict[str, Any] | None = None
-    # The wall time at which each reading or waveform that comes from a record of samples was taken.
     taken_s: dict[str, float] = field(default_factory=dict)
-    # The readings that have a value but no meaning, such as the phase of no signal, for each
-    # cavity. The phase of a waveform is under the waveform's key with `.phase` added.
     invalid: dict[str, list[bool]] = field(default_factory=dict)
 
     def pack(self) -> list[Any]:

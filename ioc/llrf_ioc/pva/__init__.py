@@ -1,96 +1,135 @@
-"""The same PVs over pvAccess."""
+"""The same records and fields over pvAccess."""
 
 import asyncio
+import collections
 from typing import Any
 
-import numpy as np
 from p4p.nt import NTEnum, NTScalar
 from p4p.server import DynamicProvider, Server
 from p4p.server.asyncio import SharedPV
 
 from llrf_emulator.errors import LlrfError
-from llrf_ioc.mirror import Mirror
-from llrf_ioc.pvs import WARNS_AT, Pv, PvTable, plain
+from llrf_ioc.database import Database
+from llrf_ioc.fields import Channel
+from llrf_ioc.pvs import plain
+from llrf_ioc.records import ALARM, PROPERTY, VALUE, AlarmStatus, Completion, Put
 
-_TYPES = {"number": "d", "waveform": "ad", "text": "s"}
+_TYPES = {"number": "d", "waveform": "ad", "text": "s", "short": "h", "byte": "B"}
+_MOST_PUTS = 1000  # that one client may have waiting
+# pvAccess has fewer statuses than a record. These are the ones that base's own server gives.
+_DEVICE, _DRIVER = 1, 2
+_STATUSES = {AlarmStatus.NO_ALARM: 0, AlarmStatus.COMM: _DRIVER, AlarmStatus.UDF: _DRIVER}
+
+
+class _Turns:
+    """Lets each client have one put at the engine, so that none waits behind another's queue."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._locks: dict[str, asyncio.Lock] = collections.defaultdict(asyncio.Lock)
+        self._waiting: collections.Counter[str] = collections.Counter()
+
+    async def put(self, channel: Channel, operation: Any) -> Completion:
+        peer, sent = operation.peer(), operation.value()
+        if self._waiting[peer] >= _MOST_PUTS:
+            raise LlrfError(f"This client has {_MOST_PUTS} puts waiting, which is the limit.")
+        put = Put(peer.rpartition(":")[0])
+        operation.onCancel(lambda: setattr(put, "is_abandoned", True))
+        field = "value.index" if channel.properties.kind == "enum" else "value"
+        self._waiting[peer] += 1
+        try:
+            async with self._locks[peer]:
+                # p4p gives zero for a field that the client did not send.
+                if not sent.changed(field):
+                    await self._database.refuse(channel, "Only the value can be written.")
+                value = sent[field]
+                return await self._database.put(channel, [] if value is None else value, put)
+        finally:
+            self._waiting[peer] -= 1
+            if not self._waiting[peer]:
+                del self._waiting[peer], self._locks[peer]
 
 
 class _Served:
-    """One PV. p4p hands puts to `put` on the event loop."""
+    """One channel. p4p hands puts to `put` on the event loop."""
 
-    def __init__(self, mirror: Mirror, pv: Pv) -> None:
-        self._mirror, self._pv = mirror, pv
-        is_numeric = pv.kind in ("number", "waveform")
+    def __init__(self, channel: Channel, turns: _Turns) -> None:
+        self._channel, self._turns = channel, turns
+        kind = channel.properties.kind
+        self._is_numeric = kind not in ("enum", "text")
         self._type = (
             NTEnum()
-            if pv.kind == "enum"
+            if kind == "enum"
             else NTScalar(
-                _TYPES[pv.kind],
+                _TYPES[kind],
                 display=True,
-                control=is_numeric,
-                valueAlarm=pv.kind == "number",
-                form=is_numeric,
+                control=self._is_numeric,
+                valueAlarm=kind == "number",
+                form=self._is_numeric,
             )
         ).type
-        self._shown: Any = None
-        first = self._value()
-        if pv.kind != "enum":
-            first["display.description"], first["display.units"] = (
-                plain(pv.source.description),
-                pv.unit,
-            )
-        if is_numeric:
-            first["display.precision"] = pv.precision
-            for limit, value in zip(("limitLow", "limitHigh"), pv.limits, strict=True):
-                first[f"display.{limit}"] = first[f"control.{limit}"] = value
-        self.shared = SharedPV(handler=self, initial=first)
-
-    def catch_up(self) -> None:
-        if self._shown != self._mark():
-            self.shared.post(self._value())
+        channel.subscribe(self._post)
+        self.shared = SharedPV(handler=self, initial=self._fields(VALUE | PROPERTY))
 
     async def put(self, _: Any, operation: Any) -> None:
-        pv, sent = self._pv, operation.value()
-        field = "value.index" if pv.kind == "enum" else "value"
-        refusal = self._mirror.access.refusal(operation.peer().rpartition(":")[0])
-        if not pv.is_writable:
-            refusal = f"{pv.name} cannot be written."
-        elif not sent.changed(field):
-            # p4p gives zero for a field that the client did not send.
-            refusal = refusal or f"Only the value of {pv.name} can be written."
         try:
-            await self._mirror.write(pv.key, None if refusal else pv.written(sent[field]), refusal)
+            if completion := await self._turns.put(self._channel, operation):
+                await completion
         except LlrfError as error:
             operation.done(error=plain(str(error)))
         else:
             operation.done()
 
-    def _mark(self) -> Any:
-        if self._pv.kind == "waveform":
-            return self._mirror.status.record_number, self._mirror.is_stale
-        return repr(self._mirror.read(self._pv)), self._pv.alarm_limit(self._mirror.status)
+    def _post(self, events: int) -> None:
+        if events & (VALUE | ALARM | PROPERTY):
+            self.shared.post(self._fields(events))
 
-    def _value(self) -> Any:
-        pv, status, self._shown = self._pv, self._mirror.status, self._mark()
-        value, severity = self._mirror.read(pv)
-        seconds, fraction = divmod(status.wall_time_s, 1)
-        fields = {
-            "value": {"index": int(value), "choices": list(pv.choices)}
-            if pv.kind == "enum"
-            else value,
-            "alarm": {"severity": severity, "status": int(np.sign(severity))},
-            "timeStamp": {"secondsPastEpoch": int(seconds), "nanoseconds": int(1e9 * fraction)},
+    def _fields(self, events: int) -> Any:
+        fields = self._type(self._properties() if events & PROPERTY else {})
+        if events & (VALUE | ALARM):
+            value, time_s, severity, status = self._channel.sample
+            fields["value.index" if self._channel.properties.kind == "enum" else "value"] = value
+            fields["alarm"] = {
+                "severity": int(severity),
+                "status": _STATUSES.get(AlarmStatus(status), _DEVICE),
+                "message": AlarmStatus(status).name if status else "",
+            }
+            seconds, fraction = divmod(time_s, 1)
+            fields["timeStamp"] = {
+                "secondsPastEpoch": int(seconds),
+                "nanoseconds": int(1e9 * fraction),
+            }
+        return fields
+
+    def _properties(self) -> dict[str, Any]:
+        properties = self._channel.properties
+        if properties.kind == "enum":
+            return {"value": {"choices": list(properties.choices)}}
+        fields: dict[str, Any] = {
+            "display": {"description": properties.description, "units": properties.unit}
         }
-        if limit := pv.alarm_limit(status):
-            fields["valueAlarm"] = {"highAlarmLimit": limit, "highWarningLimit": WARNS_AT * limit}
-        return self._type(fields)
+        if self._is_numeric:
+            ends = ("limitLow", "limitHigh")
+            fields["display"] |= dict(zip(ends, properties.display, strict=True))
+            fields["display"]["precision"] = properties.precision
+            fields["control"] = dict(zip(ends, properties.control, strict=True))
+        if properties.kind == "number":
+            levels = ("highAlarm", "highWarning", "lowWarning", "lowAlarm")
+            severities = (properties.hhsv, properties.hsv, properties.lsv, properties.llsv)
+            fields["valueAlarm"] = {}
+            for level, limit, severity in zip(
+                levels, properties.alarm_limits, severities, strict=True
+            ):
+                fields["valueAlarm"] |= {f"{level}Limit": limit, f"{level}Severity": int(severity)}
+        return fields
 
 
 class PvaServer:
-    def __init__(self, mirror: Mirror, table: PvTable, port: int) -> None:
-        self._mirror, self._table, self._loop = mirror, table, asyncio.get_running_loop()
+    def __init__(self, database: Database, port: int) -> None:
+        self._database, self._loop = database, asyncio.get_running_loop()
+        self._turns = _Turns(database)
         self._served: dict[str, _Served] = {}
-        host = mirror.access.bind
+        host = database.access.bind
         options = {
             "EPICS_PVAS_INTF_ADDR_LIST": host,
             "EPICS_PVAS_SERVER_PORT": str(port),
@@ -106,24 +145,22 @@ class PvaServer:
         self.port, self.search_port = (
             int(self._server.conf()[f"EPICS_PVAS_{name}_PORT"]) for name in ("SERVER", "BROADCAST")
         )
-        mirror.listeners.append(self._publish)
 
     # p4p calls these two by name, on a thread of its own.
     def testChannel(self, name: str) -> bool:
-        return self._table.named(name) is not None
+        return self._database.has(name.partition(".")[0])
 
     def makeChannel(self, name: str, peer: str) -> Any:
-        pv = self._table.named(name)
-        return pv and asyncio.run_coroutine_threadsafe(self._shared(pv), self._loop).result(5)
+        return asyncio.run_coroutine_threadsafe(self._shared(name), self._loop).result(5)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._server.stop)
 
-    async def _shared(self, pv: Pv) -> Any:
-        if pv.name not in self._served:
-            self._served[pv.name] = _Served(self._mirror, pv)
-        return self._served[pv.name].shared
-
-    async def _publish(self) -> None:
-        for served in self._served.values():
-            served.catch_up()
+    async def _shared(self, name: str) -> Any:
+        record, _, field = name.partition(".")
+        # Every string is a long one here, so a `$` asks for nothing more.
+        if (channel := self._database.channel(record, field.removesuffix("$"))) is None:
+            return None
+        if channel.name not in self._served:
+            self._served[channel.name] = _Served(channel, self._turns)
+        return self._served[channel.name].shared

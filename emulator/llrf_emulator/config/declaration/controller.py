@@ -100,10 +100,10 @@ SETTINGS = (
           "feed-forward cancels.", 1.0, limits=(0, 2), pv="CTRL:BEAM_FF"),
     _remedy("controller.invert_amplifier", "The feed-forward allows for the amplifier's "
             "compression and AM/PM.", False, pv="CTRL:INVERT_AMP", kind=Kind.SWITCH),
-    Setting("controller.setpoint_table", "Replaces the fill: time in s, then a complex factor on "
-            "the setpoint.", "", kind=Kind.TABLE),
-    Setting("controller.feedforward_table", "Replaces the feed-forward: time in s, then the "
-            "complex drive in √W.", "", kind=Kind.TABLE),
+    _live("controller.setpoint_table", "Replaces the fill: time in s, then a complex factor on "
+          "the setpoint.", "", kind=Kind.TABLE),
+    _live("controller.feedforward_table", "Replaces the feed-forward: time in s, then the "
+          "complex drive in √W.", "", kind=Kind.TABLE),
 
     _remedy("controller.learning_gain", "The fraction of each pulse's feedback that is added to "
             "the next pulse's feed-forward. Zero stops learning, and keeps what was learnt.", 0.0,

@@ -73,8 +73,8 @@ SETTINGS = (
                  "the fill. It may be negative.", 0.0, "s", (-1, 1), "PIEZO:START", precision=6),
     _shared_live("piezo.cycles", "The length of the piezo's sine wave, in periods.", 1.0,
                  limits=(0, 1000), pv="PIEZO:CYCLES"),
-    _shared("piezo.table", "A waveform that is added to the sine: time in s from the start of the "
-            "fill, then V.", "", kind=Kind.TABLE),
+    _shared_live("piezo.table", "A waveform that is added to the sine: time in s from the start of "
+                 "the fill, then V.", "", kind=Kind.TABLE),
 
     _fixed("tuner.hz_per_step", "The detuning for each step of the tuner's motor. Zero means "
            "that there is no tuner.", 0.0, "Hz", (-1e5, 1e5)),

@@ -101,6 +101,9 @@ READINGS = (
             "beam.", kind="waveform"),
     _count("trigger_count", "BEAM:TRIG_COUNT", "The number of beam triggers so far."),
     _count("trigger_sample", "BEAM:TRIG_SAMPLE", "The sample index of the last beam trigger."),
+    _count("pulse.id", "PULSE:ID", "The number of the pulse, or of the CW window, that the "
+           "waveforms and means belong to."),
+    _count("pulse.skipped", "PULSE:SKIPPED", "The number of pulses that did not reach the PVs."),
     _count("pulse_count", "TIMING:PULSE_COUNT", "The number of RF pulses so far."),
     Reading("is_regulated", "CTRL:LOCKED", "The vector sum is within 0.5 % and 0.5° rms of the "
             "setpoint.", kind="switch"),

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.blocks import curves, noise
 from llrf_emulator.kernel.blocks.curves import Curve
@@ -52,7 +53,6 @@ class Environment(Struct):
 
 def set_up(environment: Environment, grid: Grid, config: StationConfig, seed: int) -> None:
     curves.set_up(environment.recording, config["microphonics.recording"])
-    curves.set_up(environment.piezo_table, config["piezo.table"])
     lines = config["microphonics.lines"]
     environment.lines, environment.line_count = Line.several(len(lines)), len(lines)
     for index, values in enumerate(lines):
@@ -63,6 +63,10 @@ def set_up(environment: Environment, grid: Grid, config: StationConfig, seed: in
         line.rad_per_s = math.tau * values["frequency_hz"]
         line.phase_rad = math.radians(values["phase_deg"])
     environment.helium_key = stream_key(seed, "helium")
+
+
+def load_piezo_table(environment: Environment, config: Values) -> None:
+    curves.set_up(environment.piezo_table, config["piezo.table"])
 
 
 def configure(environment: Environment, grid: Grid, config: StationConfig) -> None:

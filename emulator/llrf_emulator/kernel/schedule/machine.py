@@ -67,6 +67,10 @@ class Machine(Model):
     def waiting_triggers(self) -> int:
         return self.state.timing.waiting_triggers
 
+    @property
+    def pulse_starts(self) -> tuple[int, int]:
+        return self.state.timing.pulse_start, self.state.timing.next_pulse_start
+
     def triggers_since(self, count: int) -> NDArray[np.int64]:
         """The samples of the triggers after the first `count`, as far back as they are logged."""
         log: Any = self.state.timing.trigger_log
@@ -251,6 +255,7 @@ class Machine(Model):
         interlocks.configure(state.interlocks, grid, config)
         self._load("amplifier", partial(amplifier.configure, state.amplifier, grid), config)
         self._load("tables", partial(feedforward.load_tables, state.controller.feedforward), config)
+        self._load("piezo", partial(environment.load_piezo_table, state.environment), config)
         self._load("digitiser", partial(measurement.configure_digitiser, state.digitiser), config)
         total_share = sum(config.stored("cavity.power_share"))
         cavities = [state.cavities[index] for index in range(config.count)]
