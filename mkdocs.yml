@@ -62,6 +62,7 @@ nav:
       - how-to/diagnose-a-controller.md
       - how-to/test-in-ci.md
       - how-to/record-and-replay.md
+      - how-to/fit-a-station.md
       - how-to/sweep.md
       - how-to/use-the-page.md
       - how-to/inject-faults.md
@@ -73,6 +74,7 @@ nav:
   - Explanations:
       - explanations/physics.md
       - explanations/linear-model.md
+      - explanations/fitting.md
       - explanations/clocks.md
       - explanations/twin.md
       - architecture.md
