@@ -27,6 +27,7 @@ class Status:
             is None.
         events: The latest entries of the event log.
         drill: The state of the drill, if one is running.
+        instructor: What only the instructor's status has, such as the pending faults.
         waveforms: Each waveform by its key.
         taken_s: The wall time in s at which each mean and waveform was taken.
         invalid: For each reading that has a value but no meaning now, such as the phase of no
