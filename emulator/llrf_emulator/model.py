@@ -130,7 +130,9 @@ class Model(ABC):
         if isinstance(at_sample, bool) or not isinstance(at_sample, int | np.integer):
             raise InputError(f"{key}: the sample must be a whole number, not {shown(at_sample)}.")
         if not self.sample < at_sample < NEVER:
-            raise InputError(f"{key}: sample {at_sample} is past. The next is {self.sample}.")
+            raise InputError(
+                f"{key}: sample {at_sample} is past. The next sample is {self.sample}."
+            )
         if len(self._scheduled) >= _MOST_SCHEDULED:
             raise InputError(f"{key}: {_MOST_SCHEDULED} changes are waiting, which is the limit.")
         self._scheduled_count += 1

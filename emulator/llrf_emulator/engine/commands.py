@@ -260,7 +260,9 @@ class Commands(TrainingCommands):
     def _do_advance(self, request: _Request, seconds: Any) -> dict[str, Any]:
         engine = self._engine
         if engine.controllers.holds_time and engine.controllers.name != "plugin":
-            raise InputError("advance: a controller is attached, and time moves with its answers.")
+            raise InputError(
+                "advance: a controller is attached, so only its answers can move time."
+            )
         samples = math.ceil(
             _SECONDS.validate(seconds, "seconds") * self._machine.config["sample_rate_hz"] - 0.5
         )

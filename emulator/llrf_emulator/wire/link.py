@@ -52,7 +52,7 @@ def no_answer(address: str, timeout_s: float) -> LlrfError:
     return LlrfError(
         f"No answer from {address} in {timeout_s:g} s. Is `llrf-emu serve` running there, "
         "and if it "
-        "has keys, does LLRF_KEYS name the client's?"
+        "has keys, does LLRF_KEYS name its client.toml?"
     )
 
 

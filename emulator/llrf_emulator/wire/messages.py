@@ -49,7 +49,7 @@ def unpack(parts: Sequence[Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]
             for (name, dtype, shape), part in described
         }
     except (ValueError, TypeError):
-        raise InputError("The message's further frames are not the arrays that it lists.") from None
+        raise InputError("The message's binary frames do not match its `arrays`.") from None
 
 
 def finite(value: Any) -> Any:
