@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from llrf_emulator import design
-from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.station_config import Given, StationConfig
 
 _SIDES = ((1, "above the carrier", "-"), (-1, "below the carrier", "--"))
 
@@ -202,6 +202,39 @@ def power(config: StationConfig) -> Figure:
         )
         axes.set(xlabel=label, ylabel="kW")
     left.legend(loc="upper center")
+    return figure
+
+
+def ring(config: StationConfig) -> Figure:
+    figure, grid = _figure(
+        f"{config['name']}: where the beam is stable (white)", 1, 2, (12, 5), sharey=True
+    )
+    point, now_ma = design.operating_point(config), config["beam.current_ma"]
+    now_hz, best_hz = (
+        rad_per_s / math.tau
+        for rad_per_s in (point.cavity.detuning_rad_per_s, point.optimal_detuning_rad_per_s)
+    )
+    reach_hz = 2 * max(abs(now_hz), abs(best_hz), point.cavity.gamma_per_s / math.tau)
+    detunings_hz = reach_hz * np.linspace(-1, 1, 18)
+    currents_ma = (now_ma or 100) * np.linspace(0.125, 2, 16)
+    for axes, is_closed in zip(grid, (False, True), strict=True):
+        tried = config.changed(Given.of("controller.feedback", is_closed))
+        growths = [
+            [design.ring_growth_per_s(tried, i, f) for f in detunings_hz] for i in currents_ma
+        ]
+        growing = np.ma.masked_equal(growths, 0)
+        if growing.count():
+            mesh = axes.pcolormesh(detunings_hz, currents_ma, growing, norm="log", cmap="plasma_r")
+            figure.colorbar(mesh, label="growth rate, 1/s")
+        if now_ma:
+            axes.plot(
+                best_hz * currents_ma / now_ma, currents_ma, "k:", label="least forward power"
+            )
+        axes.plot(now_hz, now_ma, "ko", label="this station")
+        axes.set(title=f"feedback {'on' if is_closed else 'off'}", xlabel="detuning, Hz")
+        axes.set_xlim(-reach_hz, reach_hz)
+    grid[0].set_ylabel("beam current, mA")
+    grid[0].legend(loc="upper right")
     return figure
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from llrf_emulator.config import derived, linearised, stability
 from llrf_emulator.config.stability import ClosedLoop, locked
-from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.config.steady_state import steady_state
 from llrf_emulator.errors import InputError
 from llrf_emulator.physics import OperatingPoint, response
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "closed_loop",
+    "coupled_bunch_poles",
     "disturbance_responses",
     "forward_power_w",
     "instability",
@@ -35,6 +36,7 @@ __all__ = [
     "open_loop",
     "operating_point",
     "poles",
+    "ring_growth_per_s",
     "state_space",
     "steady_drive",
 ]
@@ -107,7 +109,8 @@ def state_space(
             `beam_q` (A), and each cavity's `added_detuning_hz` and `piezo_v`.
         outputs: The outputs to keep. By default they are `vector_sum_i` and `vector_sum_q` (√J),
             then I and Q of each cavity's `probe` (√J), `forward` and `reverse` (√W) and `field`
-            (√J), and its total `detuning_hz`.
+            (√J), and its total `detuning_hz`. A ring also has the `beam_phase_deg` of its beam,
+            which moves as a whole.
         sampled: Gives the system in discrete time, at the station's sample rate.
 
     Returns:
@@ -125,6 +128,7 @@ def state_space(
     for prefix in (linearised.prefix(config, index) for index in indices):
         all_inputs += tuple(prefix + name for name in linearised.CAVITY_INPUTS)
         all_outputs += tuple(prefix + name for name in linearised.CAVITY_OUTPUTS)
+    all_outputs += ("beam_phase_deg",) * derived.is_ring(config)
     size = sum(linearised.state_count(config.of_cavity(index)) for index in indices)
     if (size := size + len(all_inputs + all_outputs)) > _LARGEST_STATE_SPACE:
         raise InputError(
@@ -134,9 +138,8 @@ def state_space(
     inputs, outputs = _chosen("input", inputs, all_inputs), _chosen("output", outputs, all_outputs)
 
     steady, rate_hz = steady_state(config), config["sample_rate_hz"]
-    cavities = connect(
-        linearised.cavities(config, steady, indices), iq("wave") + all_inputs[2:], all_outputs
-    )
+    parts = linearised.cavities(config, steady, indices) + linearised.rigid_beam(config, steady)
+    cavities = connect(parts, iq("wave") + all_inputs[2:], all_outputs)
     if sampled:
         cavities = cavities.sampled(rate_hz)
     whole = connect([cavities, linearised.amplifier(config, steady, sampled)], inputs, outputs)
@@ -171,6 +174,54 @@ def poles(station: "Station | StationConfig") -> NDArray:
         Growth rate + i·angular frequency in 1/s, with the fastest growing first.
     """
     return ClosedLoop(_config(station)).poles_per_s
+
+
+def coupled_bunch_poles(station: "Station | StationConfig") -> NDArray:
+    """The poles of a ring's coupled-bunch modes, with its charge spread evenly over all slots.
+
+    Args:
+        station: The station, with its settings as they are now.
+
+    Returns:
+        Growth rate + i·angular frequency in 1/s, for each mode μ from 0. Mode μ shows on the
+        pick-up at μ times the revolution frequency plus the synchrotron frequency.
+
+    Raises:
+        InputError: The station has no `ring.fill_pattern`.
+    """
+    if not _config(station)["ring.fill_pattern"]:
+        raise InputError("Coupled-bunch modes need ring.fill_pattern.")
+    return ClosedLoop(_config(station)).coupled_bunch_poles_per_s()
+
+
+def ring_growth_per_s(
+    station: "Station | StationConfig", current_ma: float, detuning_hz: float
+) -> float:
+    """How fast a ring's beam would go unstable at another current and detuning.
+
+    The cavities are taken as rigid, and the amplifier as linear.
+
+    Args:
+        station: The station, with its other settings as they are now.
+        current_ma: The beam current to try, in mA.
+        detuning_hz: The total detuning to try, in Hz.
+
+    Returns:
+        The growth rate in 1/s of the fastest growing motion, or 0 if the ring is stable.
+
+    Raises:
+        InputError: The station is no ring.
+    """
+    config = _config(station)
+    if not derived.is_ring(config):
+        raise InputError("This needs a ring, with ring.synchrotron_frequency_hz above zero.")
+    plain = {"amplifier.kind": "linear", "controller.tuner_loop": False, "beam.enable": True}
+    config = StationConfig.from_dict(config.to_dict() | plain | {"beam.current_ma": current_ma})
+    present_hz = [one.cavity.detuning_rad_per_s / math.tau for one in steady_state(config).cavities]
+    static_hz = np.array(config.stored("cavity.detuning_hz")) + detuning_hz - present_hz
+    config = config.changed(Given.of("cavity.detuning_hz", static_hz))
+    growing = ClosedLoop(config, is_rigid=True).instability()
+    return growing.growth_per_s if growing else 0.0
 
 
 def instability(station: "Station | StationConfig") -> Instability | None:

@@ -135,3 +135,22 @@ def test_watching_changes_nothing_between_pulses():
     watched.run(0.1)
     unwatched.advance(0.1)
     assert_same_bits(watched.run(2e-3), unwatched.run(2e-3))
+
+
+def test_the_state_space_has_the_waveguide_field_emission_and_shared_modes():
+    mode = {"frequency_hz": 2e3, "q": 5, "lorentz_hz_per_mv2": 30, "piezo_hz_per_v": 1}
+    overrides = {"module.mechanical_modes": [mode], "cavity.count": 2, "cavity.detuning_hz": 540}
+    overrides |= {"waveguide.return_loss_db": 14, "waveguide.return_phase_deg": 70}
+    still, pushed = (cw(STEADY | EMITTING | overrides) for _ in range(2))
+    outputs = ["cav1_forward_q", "cav2_field_i", "cav1_reverse_i", "cav2_detuning_hz"]
+    system = design.state_space(still, ["drive_i"], outputs, sampled=True)
+    drive = np.full(6000, design.steady_drive(still))
+    before, after = still.step(drive), pushed.step(drive + 0.1)
+    found = [
+        (after.forward - before.forward)[0].imag,
+        (after.field - before.field)[1].real,
+        (after.reverse - before.reverse)[0].real,
+        (after.detuning_hz - before.detuning_hz)[1],
+    ]
+    for moved, expected in zip(found, 0.1 * system.step(n=6000)[1][0].T, strict=True):
+        assert moved == approx(expected, abs=0.01 * np.abs(expected).max())

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import newton
 from scipy.signal import windows
 
-from llrf_emulator import InputError, Station
+from llrf_emulator import InputError, Station, design
 from support import assert_same_bits, ideal, in_pieces
 
 TAU = 2 * np.pi
@@ -54,6 +54,11 @@ def test_robinson_growth_and_damping_on_both_sides_of_transition(detuning_hz, ph
     assert expected.real == approx(growth, abs=1)
     found = rigid_poles({"cavity.detuning_hz": detuning_hz, "beam.phase_deg": phase_deg})
     assert nearest(found, expected).real == approx(expected.real, rel=0.01)
+    station = ideal(
+        "cesr", RIGID | {"cavity.detuning_hz": detuning_hz, "beam.phase_deg": phase_deg}
+    )
+    assert nearest(np.linalg.eigvals(design.state_space(station).A), expected) == approx(expected)
+    assert design.instability(station).kind == "Robinson"
     assert nearest(found, expected).imag == approx(expected.imag, rel=0.002)
     if growth < 0:
         assert nearest(found, 518) == approx(518, rel=0.03)
@@ -125,6 +130,31 @@ def test_a_coupled_bunch_mode_grows_as_the_loops_impedance_at_its_lines_says(mod
     expected = coupled_bunch_pole(mode, 25, 2e5, -1.5e5, phase_deg, gain, 4.5e-7)
     found = growth_per_s(ideal("cesr", RIGID | overrides), mode, expected.imag)
     assert found == approx(expected.real, rel=0.03)
+    designed = design.coupled_bunch_poles(ideal("cesr", RIGID | overrides))[mode]
+    assert designed.real == approx(expected.real, rel=0.01)
+
+
+def test_design_knows_what_the_one_turn_delay_feedback_does_to_a_coupled_bunch_mode():
+    overrides = {"ring.revolution_frequency_hz": 2e5, "ring.fill_pattern": [1] * 25}
+    overrides |= {"cavity.detuning_hz": -1.5e5, "loop.delay_s": 4e-7, "controller.feedback": True}
+    overrides |= {"controller.kp": 30, "controller.ki_per_s": 0, "controller.one_turn_memory": 0.6}
+    station = ideal("cesr", RIGID | overrides | {"controller.drive_limit_sqrt_w": 1e6})
+    without = design.coupled_bunch_poles(station)[-1]
+    assert design.instability(station).kind == "coupled-bunch"
+    station.set("controller.one_turn_gain", 3)
+    designed = design.coupled_bunch_poles(station)[-1]
+    assert abs(designed.real) < 0.5 * without.real
+    assert growth_per_s(station, -1, designed.imag) == approx(designed.real, rel=0.03)
+
+
+def test_the_stable_region_ends_at_robinsons_current_limit():
+    station = ideal("cesr", RIGID)
+    # Where the static mode's root is zero.
+    detuning = TAU * 3200
+    limit_ma = 500 * np.sin(np.radians(70)) * (GAMMA**2 + detuning**2) / (detuning * LOADING)
+    assert design.ring_growth_per_s(station, 0.99 * limit_ma, -3200) == 0
+    assert design.ring_growth_per_s(station, 1.01 * limit_ma, -3200) > 0
+    assert design.ring_growth_per_s(station, 500, 3200) == approx(1805, abs=1)
 
 
 def test_a_gap_gives_a_sawtooth_that_the_bunches_phases_follow():

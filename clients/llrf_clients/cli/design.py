@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from llrf_clients.cli import options
+from llrf_emulator.config import derived
 from llrf_emulator.wire.messages import finite
 
 
@@ -28,7 +29,8 @@ def design(
     from llrf_tools import plots
 
     output.mkdir(parents=True, exist_ok=True)
-    for name, draw in plots.DESIGN.items():
+    drawings = plots.DESIGN | ({"ring": plots.ring} if derived.is_ring(config) else {})
+    for name, draw in drawings.items():
         draw(config).savefig(output / f"{name}.png")
     found = margins(config)
     growing = None if found.is_stable else instability(config)
@@ -47,4 +49,4 @@ def design(
         f"Gain margin {found.gain_margin_db:.2f} dB, phase margin "
         f"{found.phase_margin_deg:.1f}°{crossover}."
     )
-    print(f"Wrote {', '.join(plots.DESIGN)} to {output}")
+    print(f"Wrote {', '.join(drawings)} to {output}")

@@ -1,20 +1,20 @@
 """A station's plant around its steady state, put together from the parts in `physics`."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, ring
 from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.config.steady_state import SteadyCavity, SteadyState, cable, runs_free
+from llrf_emulator.config.steady_state import SteadyCavity, SteadyState, runs_free
 from llrf_emulator.physics import control, small_signal
 from llrf_emulator.physics.linear import Part, connect, gain, iq, mix, times
 
 CAVITY_INPUTS = ("added_detuning_hz", "piezo_v")
 CAVITY_OUTPUTS = (*iq("probe", "forward", "reverse", "field"), "detuning_hz")
-_SHARED = iq("wave", "beam", "vector_sum")
-_NO_LEAK_DB = 200
+_SHARED = iq("wave", "beam", "vector_sum", "voltage")
 _LEAST_DRIVE_SQRT_W = 1e-6
 
 
@@ -46,7 +46,9 @@ def cavities(
         inside = [
             *_modes(one),
             *_measurement(values),
+            *_emission(values, one),
             mix("vector_sum", {"probe": 1 / len(indices)}),
+            mix("voltage", {"field": values["cavity.alpha_mv_per_sqrt_j"] / len(indices)}),
         ]
         if not is_rigid:
             inside += _mechanics(values, one)
@@ -54,9 +56,30 @@ def cavities(
         if config["beam.follows_field"] or runs_free(config):
             field = one.amplitudes_sqrt_j[0]
             inside.append(small_signal.following_phase(one.beam_a, field, "field", "current"))
-        inputs, outputs = iq("wave", "beam") + CAVITY_INPUTS, iq("vector_sum") + CAVITY_OUTPUTS
+        inputs = iq("wave", "beam") + CAVITY_INPUTS
+        outputs = (*iq("vector_sum", "voltage"), *CAVITY_OUTPUTS, "voltage_squared")
         parts.append(connect(inside, inputs, outputs).prefixed(prefix(config, index), _SHARED))
-    return parts
+    return parts if is_rigid else parts + _modules(config, indices)
+
+
+def rigid_beam(config: StationConfig, steady: SteadyState) -> list[Part]:
+    """A ring's beam, from `voltage` to `beam` and `beam_phase_deg`, with all bunches in step."""
+    if not derived.is_ring(config):
+        return []
+    oscillator = small_signal.synchrotron(
+        config["ring.synchrotron_frequency_hz"],
+        config["ring.damping_time_s"] or math.inf,
+        focusing_per_mv(config),
+        steady.cavities[0].beam_a,
+    )
+    return [oscillator]
+
+
+def focusing_per_mv(config: StationConfig) -> complex:
+    """A change δV of the mean voltage moves the beam's rest phase by −Re(this·δV) rad."""
+    synchronous = ring.synchronous_phasor(config)
+    voltage_mv = config["ring.voltage_mv"] * derived.phasor(0, config["controller.phase_deg"])
+    return complex(synchronous / (synchronous.imag * voltage_mv))
 
 
 def steady_drive(config: StationConfig, steady: SteadyState) -> complex:
@@ -85,6 +108,7 @@ def amplifier(config: StationConfig, steady: SteadyState, is_sampled: bool) -> P
 
 
 def _modes(one: SteadyCavity) -> list[Part]:
+    reflection = one.cavity.reflection
     return [
         mix("incident", {"wave": one.share}),
         mix("current", {"beam": 1}),
@@ -93,34 +117,68 @@ def _modes(one: SteadyCavity) -> list[Part]:
             small_signal.electrical_mode(one.cavity, number, amplitude)
             for number, amplitude in enumerate(one.amplitudes_sqrt_j)
         ),
-        mix("reflected", {"emitted": 1, "incident": -1}),
+        # What the waveguide returns of the emitted wave is already in the modes' poles.
+        mix("arriving", {"incident": 1, "emitted": reflection / (1 + reflection)}),
+        mix("reflected", {"emitted": 1, "arriving": -1}),
     ]
+
+
+def _emission(values: Values, one: SteadyCavity) -> list[Part]:
+    """The loss rises with the amplitude, which a current against the field stands for."""
+    field, alpha = one.amplitudes_sqrt_j[0], values["cavity.alpha_mv_per_sqrt_j"]
+    if not derived.emission_w(values, alpha * abs(field)):
+        return []
+    below, above = (
+        derived.emission_w(values, alpha * abs(field) * x) / x**2 for x in (0.999, 1.001)
+    )
+    steepening_per_s = (above - below) / 0.002 / (2 * abs(field) ** 2)
+    # Half of a change, plus half of its mirror image, is its part along the field.
+    along = times(0.5, 0.5 * field / field.conjugate())
+    return [gain(-steepening_per_s / (0.5e6 * alpha) * along, iq("field"), iq("current"))]
+
+
+def _modules(config: StationConfig, indices: Sequence[int]) -> list[Part]:
+    modes, size, parts = config["module.mechanical_modes"], config["module.cavities"], []
+    for index in indices if modes else ():
+        own, shared = prefix(config, index), f"module{index // size + 1}_"
+        weight = config.of_cavity(index)["module.coupling"]
+        sources = [f"{own}voltage_squared", f"{own}piezo_v", f"{shared}detuning_hz"]
+        sinks = [f"{shared}voltage_squared", f"{shared}piezo_v", f"{own}added_detuning_hz"]
+        parts.append(gain(weight * np.eye(3), sources, sinks))
+    for module in sorted({index // size for index in indices}):
+        parts += [part.prefixed(f"module{module + 1}_", ()) for part in _oscillators(modes, 1)]
+    return parts
 
 
 def _mechanics(values: Values, one: SteadyCavity) -> list[Part]:
     force = small_signal.lorentz_force(
         one.amplitudes_sqrt_j[0], values["cavity.alpha_mv_per_sqrt_j"]
     )
-    return [force] + [
+    return [
+        force,
+        *_oscillators(values["cavity.mechanical_modes"], values["cavity.mechanical_scale"]),
+    ]
+
+
+def _oscillators(modes: Sequence[Values], scale: float) -> list[Part]:
+    return [
         small_signal.mechanical_mode(
             f"mechanical{number}",
-            mode["frequency_hz"] * values["cavity.mechanical_scale"],
+            mode["frequency_hz"] * scale,
             mode["q"],
             mode["lorentz_hz_per_mv2"],
             mode["piezo_hz_per_v"],
         )
-        for number, mode in enumerate(values["cavity.mechanical_modes"], start=1)
+        for number, mode in enumerate(modes, start=1)
     ]
 
 
 def _measurement(values: Values) -> list[Part]:
-    parts = [mix("probe", {"pickup": cable(values, "probe")})]
-    directivity_db = values["measurement.directivity_db"]
+    parts = [mix("probe", {"pickup": derived.cable(values, "probe")})]
     for name, own, other in (
-        ("forward", "incident", "reflected"),
-        ("reverse", "reflected", "incident"),
+        ("forward", "arriving", "reflected"),
+        ("reverse", "reflected", "arriving"),
     ):
-        leak = derived.phasor(-directivity_db, values[f"measurement.{name}_leak_deg"])
-        leak *= directivity_db < _NO_LEAK_DB
-        parts.append(mix(name, {own: cable(values, name), other: cable(values, name) * leak}))
+        cable = derived.cable(values, name)
+        parts.append(mix(name, {own: cable, other: cable * derived.leak(values, name)}))
     return parts

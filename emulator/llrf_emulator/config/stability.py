@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.config import derived, linearised
+from llrf_emulator.config import derived, linearised, ring
 from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.config.steady_state import runs_free, steady_state
 from llrf_emulator.physics import response, small_signal, stability
@@ -19,6 +19,7 @@ from llrf_emulator.physics.stability import NEUTRAL_GROWTH_PER_SAMPLE, Instabili
 _MOST_CAVITIES, _MOST_STATES = 64, 1024
 # A flat-top of fewer mechanical periods is over before a ponderomotive instability can develop.
 _FEWEST_MECHANICAL_PERIODS = 3
+_MOST_HARMONICS, _DISPERSION_STEPS = 1000, 16
 
 
 class ClosedLoop:
@@ -27,14 +28,22 @@ class ClosedLoop:
     Args:
         config: The station.
         is_rigid: Leaves out the mechanical modes, as is always done for a short pulse.
+        moves_beam: Lets a ring's beam answer the field.
     """
 
-    def __init__(self, config: StationConfig, is_rigid: bool = False) -> None:
+    def __init__(
+        self, config: StationConfig, is_rigid: bool = False, moves_beam: bool = True
+    ) -> None:
         self._config, self._rate_hz = config, config["sample_rate_hz"]
         self._is_rigid = is_rigid or not _has_time_to_ring(config)
         self._steady = steady_state(config)
         parts = linearised.cavities(config, self._steady, _chosen(config), self._is_rigid)
-        self._cavities = connect(parts, iq("wave"), iq("vector_sum"))
+        self._beamless = parts
+        beam = linearised.rigid_beam(config, self._steady) if moves_beam else []
+        self._cavities, self._moves_beam = (
+            connect(parts + beam, iq("wave"), iq("vector_sum")),
+            bool(beam),
+        )
         self._amplifier = linearised.amplifier(config, self._steady, is_sampled=True)
 
     @cached_property
@@ -59,14 +68,77 @@ class ClosedLoop:
     def instability(self) -> Instability | None:
         """The motion that grows fastest, or None if the station is stable."""
         if not self.unstable_poles:
-            return None
+            return self._coupled_bunch_instability()
         pole = self.poles_per_s[0]
         frequency_hz = float(abs(pole.imag) / math.tau)
         if not (self._is_rigid or ClosedLoop(self._config, is_rigid=True).unstable_poles):
             kind = "oscillatory ponderomotive" if frequency_hz else "static ponderomotive"
+        elif self._moves_beam and not ClosedLoop(self._config, True, False).unstable_poles:
+            kind = "Robinson"
         else:
             kind = "passband mode" if self._is_beside_passband_mode(frequency_hz) else "loop"
         return Instability(kind, float(pole.real), frequency_hz)
+
+    def coupled_bunch_poles_per_s(self) -> NDArray:
+        """For each mode μ of evenly filled slots, the root near +iω_s of its dispersion relation.
+
+        s² + 2s/τ + ω_s² (1 + Σ H(s + iω)) = 0, summed over the mode's lines ω = (μ + pM) ω_rev.
+        H is the closed loop's response from the beam's phase to the force on it.
+        """
+        config, slots = self._config, len(self._config["ring.fill_pattern"])
+        omega = math.tau * config["ring.synchrotron_frequency_hz"]
+        damping = 1 / (config["ring.damping_time_s"] or math.inf)
+        highest = min(int(ring.turn_samples(config) / 2), _MOST_HARMONICS)
+        harmonics = np.arange(-highest, highest + 1)
+        lines = 1j * math.tau * config["ring.revolution_frequency_hz"] * harmonics
+        modal = ModalForm(connect(self._beamless, iq("wave", "beam"), iq("vector_sum", "voltage")))
+        poles = np.full(slots, 1j * omega)
+        for _ in range(_DISPERSION_STEPS):
+            z, sums = (
+                np.exp((poles[harmonics % slots] + lines) / self._rate_hz),
+                np.ones(slots, complex),
+            )
+            np.add.at(sums, harmonics % slots, self._force_by_phase(modal, z))
+            poles = (poles - damping + 1j * np.sqrt(omega**2 * sums - damping**2)) / 2
+        # Mode 0 is too strongly loaded for that, and is the rigid beam of `poles_per_s`.
+        swinging = self.poles_per_s[self.poles_per_s.imag > 0]
+        poles[0] = swinging[np.abs(swinging - 1j * omega).argmin()] if swinging.size else np.nan
+        return poles
+
+    def _force_by_phase(self, modal: ModalForm, z: NDArray) -> NDArray:
+        plant, control = modal.sampled_response(z, self._rate_hz), np.zeros((len(z), 2, 2))
+        if self._config["controller.feedback"]:
+            control = self._regulator().response(z) * self._comb(z)[:, None, None]
+            control = self._amplifier.response(z) @ (control + self._self_excitation().d)
+            control = control * (z ** -float(derived.delay_samples(self._config)))[:, None, None]
+            for part in reversed(self._filters()):
+                control = control @ part.response(z)
+        measured = np.linalg.solve(np.eye(2) - plant[:, :2, :2] @ control, plant[:, :2, 2:])
+        voltage = plant[:, 2:, 2:] + plant[:, 2:, :2] @ control @ measured
+        force = times(linearised.focusing_per_mv(self._config))[0]
+        # A bunch meets the mean of the field at the two ends of its sample.
+        return force @ voltage @ times(1j * self._steady.cavities[0].beam_a)[:, 0] * (1 + z) / 2
+
+    def _comb(self, z: NDArray) -> NDArray:
+        """What the one-turn delay feedback multiplies the error by."""
+        config, memory = self._config, self._config["controller.one_turn_memory"]
+        teeth = (1 - memory) / (1 - memory * z ** -ring.turn_samples(config))
+        return 1 + config["controller.one_turn_gain"] * teeth * z ** -ring.one_turn_wait_samples(
+            config
+        )
+
+    def _coupled_bunch_instability(self) -> Instability | None:
+        if not (self._moves_beam and len(self._config["ring.fill_pattern"]) > 1):
+            return None
+        poles = self.coupled_bunch_poles_per_s()
+        mode = 1 + poles[1:].real.argmax()
+        if poles[mode].real <= NEUTRAL_GROWTH_PER_SAMPLE * self._rate_hz:
+            return None
+        harmonic = math.remainder(mode, len(poles))
+        line_hz = (
+            harmonic * self._config["ring.revolution_frequency_hz"] + poles[mode].imag / math.tau
+        )
+        return Instability("coupled-bunch", float(poles[mode].real), float(abs(line_hz)))
 
     def plant(self, z: NDArray) -> NDArray:
         """At each z, the matrix from I and Q of the amplifier's output to the vector sum's."""
@@ -164,7 +236,7 @@ def instability(config: StationConfig) -> Instability | None:
 def margins(config: StationConfig) -> response.Margins:
     """Those of the closed and locked loop. It is stable only if `instability` finds nothing."""
     found = ClosedLoop(closed := locked(config)).margins()
-    if closed is not config and ClosedLoop(config).unstable_poles:
+    if (closed is not config or config["ring.fill_pattern"]) and instability(config):
         return replace(found, is_stable=False)
     return found
 
@@ -174,7 +246,7 @@ def _has_time_to_ring(config: StationConfig) -> bool:
         mode["frequency_hz"] * config["cavity.mechanical_scale"] * config["timing.flat_top_s"]
         for modes in config.stored("cavity.mechanical_modes")
         for mode in modes
-    ]
+    ] + [m["frequency_hz"] * config["timing.flat_top_s"] for m in config["module.mechanical_modes"]]
     if not periods:
         return False
     return not derived.is_pulsed(config) or min(periods) >= _FEWEST_MECHANICAL_PERIODS

@@ -38,12 +38,6 @@ def runs_free(config: StationConfig) -> bool:
     return config["controller.feedback"] and config["controller.mode"] in ("SEL", "SELA")
 
 
-def cable(values: Values, channel: str) -> complex:
-    """The gain of the `probe`, `forward` or `reverse` channel's cable."""
-    key = f"measurement.{channel}"
-    return derived.phasor(values[f"{key}_gain_db"], values[f"{key}_phase_deg"])
-
-
 def steady_state(config: StationConfig) -> SteadyState:
     """With beam, and with each cavity bent by its own field. It need not be stable."""
     each = [config.of_cavity(index) for index in range(config.count)]
@@ -102,15 +96,14 @@ def _at_detunings(config: StationConfig, detunings_hz: NDArray) -> SteadyState:
     terms, sum_driven, sum_induced = [], 0j, 0j
     for index, detuning_hz in enumerate(detunings_hz):
         values = config.of_cavity(index)
-        cavity = replace(derived.cavity(values), detuning_rad_per_s=math.tau * detuning_hz)
-        share = math.sqrt(values["cavity.power_share"] / total_share)
-        turned = share * derived.phasor(0, values["cavity.drive_phase_deg"])
+        cavity = replace(derived.at_setpoint(values), detuning_rad_per_s=math.tau * detuning_hz)
+        turned = derived.forward_share(values, total_share)
         modes = cavity.modes()
         poles = np.array([cavity.pole_per_s(mode) for mode in modes])
         couplings = cavity.coupling_sqrt_per_s * np.array([mode.coupler_weight for mode in modes])
         driven = -turned * couplings / poles
         induced = -np.eye(len(modes))[0] * cavity.alpha_v_per_sqrt_j / 2 * beam_a / poles
-        seen = cable(values, "probe") * np.array([mode.probe_weight for mode in modes])
+        seen = derived.cable(values, "probe") * np.array([mode.probe_weight for mode in modes])
         sum_driven += seen @ driven / config.count
         sum_induced += seen @ induced / config.count
         terms.append((cavity, turned, driven, induced))

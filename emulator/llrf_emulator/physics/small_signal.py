@@ -54,6 +54,22 @@ def mechanical_mode(
     )
 
 
+def synchrotron(
+    frequency_hz: float, damping_time_s: float, focusing_per_mv: complex, beam_a: complex
+) -> Part:
+    """ψ'' + (2/τ) ψ' = −ω_s² (ψ + Re(focusing·δV)) and δIb = i·Ib·ψ. States: ψ and ψ'/ω_s."""
+    omega = math.tau * frequency_hz
+    return Part(
+        np.array([[0, omega], [-omega, -2 / damping_time_s]]),
+        np.vstack([np.zeros(2), -omega * times(focusing_per_mv)[0]]),
+        np.vstack([column(1j * beam_a), [math.degrees(1)]]) @ [[1, 0]],
+        np.zeros((3, 2)),
+        iq("voltage"),
+        (*iq("beam"), "beam_phase_deg"),
+        ("beam_phase_rad", "beam_rate_rad"),
+    )
+
+
 def following_phase(follower: complex, leader: complex, source: str, output: str) -> Part:
     """A phasor that keeps its angle to another: δ(follower) = i·follower·Im(δ(leader)/leader)."""
     return gain(column(1j * follower) @ times(1 / leader)[1:], iq(source), iq(output))

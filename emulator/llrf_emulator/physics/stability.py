@@ -18,7 +18,8 @@ class Instability:
     """The motion that grows fastest.
 
     Attributes:
-        kind: "static ponderomotive", "oscillatory ponderomotive", "passband mode" or "loop".
+        kind: "static ponderomotive", "oscillatory ponderomotive", "Robinson", "coupled-bunch",
+            "passband mode" or "loop".
         growth_per_s: Its amplitude grows as exp(growth_per_s · t).
         frequency_hz: Its distance from the carrier, which is zero if it does not oscillate.
     """
@@ -42,6 +43,11 @@ _CAUSES = {
     "oscillatory ponderomotive": "This is the oscillatory ponderomotive instability: the field "
     "drives a mechanical mode. Tune the cavity nearer to resonance with cavity.detuning_hz, or "
     "regulate the amplitude with more gain.",
+    "Robinson": "This is a Robinson instability: the field that the ring's beam induces drives "
+    "that beam. Move cavity.detuning_hz towards the least forward power, lower beam.current_ma, "
+    "or raise controller.kp.",
+    "coupled-bunch": "This is a coupled-bunch instability, which the cavity drives at a harmonic "
+    "of the revolution frequency. Lower beam.current_ma, or change the detuning or the gain.",
     "passband mode": "The feedback drives a passband mode. Turn on controller.notch, change "
     "loop.delay_s, or lower controller.kp.",
     "loop": "The feedback has too much gain for its delay, or the wrong phase. Lower controller.kp "
