@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import psutil
 import pytest
 
@@ -44,6 +45,29 @@ def test_what_users_set_comes_back_and_what_the_service_set_does_not(tmp_path):
     with serving(path, **{"controller.kp": 9}) as service:
         assert "controller.kp is not restored" in service.log
         assert [service.client.get(f"controller.{key}") for key in ("kp", "phase_deg")] == [9, 12.5]
+
+
+def test_a_live_table_comes_back_row_for_row_and_acts(tmp_path):
+    path, key = tmp_path / "saved.json", "controller.feedforward_table"
+    time_s = np.linspace(0, 1.3e-3, 16_384)
+    rows = np.c_[time_s, 200 + 50 * np.sin(9e3 * time_s), time_s / 3e-5]
+
+    def first_pulse(table):
+        flags, open_loop = [f"--autosave={path}"], {"controller.feedback": False}
+        with RunningService(overrides=open_loop, clock="lockstep", arguments=flags) as service:
+            if table is not None:
+                service.client.set(key, table, at_sample=0)
+            service.advance(3e-3)
+            return service.client.status().waveforms["forward.waveform"]
+
+    loaded = first_pulse(rows)
+    assert np.array_equal(np.transpose([saved(path)[key][name] for name in "xiq"]), rows)
+    assert np.array_equal(first_pulse(None), loaded)
+    text = path.read_text()
+    assert not np.allclose(first_pulse(""), loaded, rtol=0.1) and not saved(path)
+    path.write_text(text.replace('"x": [0.0,', '"x": [NaN,'))
+    with pytest.raises(InputError, match=key):
+        autosave.restore(loader.load("xfel"), path)
 
 
 def test_the_file_is_whole_at_every_moment_and_after_a_kill(tmp_path):

@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from llrf_emulator.config.declaration import SETTINGS
+from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.config.tables import table_from_setting
 from llrf_emulator.errors import InputError, shown
 
 FORMAT = 1
@@ -62,6 +64,9 @@ def restore(config: StationConfig, path: Path) -> tuple[StationConfig, dict[str,
                 stacklevel=2,
             )
     try:
+        for key, value in saved.items():
+            if SETTINGS[key].kind is Kind.TABLE:
+                table_from_setting(key, value, None)  # since `from_dict` trusts its tables
         restored = StationConfig.from_dict(own | saved) if saved else config
     except InputError as error:
         raise InputError(f"{path}: {error} {_WAY_OUT}") from None
