@@ -9,7 +9,8 @@ import epics
 import numpy as np
 
 PREFIX = sys.argv[1] if len(sys.argv) > 1 else "SIM:LLRF:"
-PULSES, GAIN = 25, 0.6
+# A low gain at the end averages over microphonics, which no table can foresee.
+GAINS = [0.6] * 10 + [0.15] * 20
 FILL_S, FLAT_TOP_S = 780e-6, 650e-6
 ALPHA_MV_PER_SQRT_J = 2.9
 
@@ -54,14 +55,14 @@ setpoint = get("CTRL:AMP") / ALPHA_MV_PER_SQRT_J * np.exp(1j * np.radians(get("C
 wanted = setpoint * np.minimum(np.expm1(-gamma * time_s) / np.expm1(-gamma * FILL_S), 1)
 
 errors = []
-for _ in range(PULSES):
+for gain in GAINS:
     error = wanted - waveform("VSUM")[is_driven]
     errors.append(100 * np.sqrt(np.mean(np.abs(error[is_flat] / setpoint) ** 2)))
     print(f"Pulse {get('PULSE:ID'):.0f}: {errors[-1]:.3f} % rms")
     # The cavity equation, solved for the drive that would have made up the error.
     correction = (np.gradient(error, step_s) + gamma * error) / coupling
-    drive = drive + GAIN * np.convolve(np.pad(correction, 4, "edge"), np.ones(9) / 9, "valid")
+    drive = drive + gain * np.convolve(np.pad(correction, 4, "edge"), np.ones(9) / 9, "valid")
     load(drive)
     put("PULSE:WAIT", 1)
 
-print(f"The flat-top error fell by a factor of {errors[0] / np.mean(errors[-5:]):.1f}.")
+print(f"The flat-top error fell by a factor of {errors[0] / np.mean(errors[-10:]):.1f}.")

@@ -120,17 +120,19 @@ def example(name, service):
 
 @pytest.mark.llrf("xfel", clock="lockstep")
 def test_the_learning_example_cuts_the_flat_top_error_tenfold(llrf_service):
-    def true_error():
+    def next_error():
+        llrf_service.advance(0.1)
         waveforms = llrf_service.client.status().waveforms
         is_flat = (waveforms["time.waveform"] > 785e-6) & (waveforms["time.waveform"] < 1425e-6)
         return np.sqrt(np.mean(np.abs(waveforms["probe.waveform"][0, is_flat] / 8.1 - 1) ** 2))
 
     llrf_service.client.set("controller.feedback", False)
     llrf_service.advance(0.3)
-    before = true_error()
+    before = np.mean([next_error() for _ in range(5)])
     output = example("learning_feedforward.py", llrf_service)
     assert float(re.search(r"factor of ([\d.]+\d)", output)[1]) > 10
-    assert true_error() < before / 10 and not llrf_service.client.get("controller.feedback")
+    assert np.mean([next_error() for _ in range(10)]) < before / 10
+    assert not llrf_service.client.get("controller.feedback")
 
 
 @pytest.mark.llrf("xfel", overrides=LIGHT)
