@@ -68,6 +68,7 @@ nav:
       - how-to/inject-faults.md
       - how-to/run-drills.md
       - how-to/use-epics-tools.md
+      - how-to/write-software-llrf.md
       - how-to/serve-on-a-network.md
       - how-to/serve-a-linac.md
       - how-to/deploy.md

@@ -12,6 +12,7 @@ from llrf_emulator.config import loader
 from llrf_emulator.config.declaration import SETTINGS
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given
+from llrf_emulator.config.tables import table_from_setting
 from support import assert_same_bits
 
 # A pulsed station with every part at work. A pulse comes every 1500 samples.
@@ -169,6 +170,8 @@ def busy(key):
 
 
 def other_value(config, key):
+    if SETTINGS[key].kind is Kind.TABLE:
+        return table_from_setting(key, [[0, 0.2], [1.2e-4, 0.9]], None)
     now = np.ravel(config.get(key))[-1].item()
     if key in VALUES:
         return VALUES[key]
