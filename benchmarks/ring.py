@@ -21,7 +21,7 @@ KICK_RAD = 1e-4
 
 def ours(detuning_hz, mode):
     """The phase of each bunch in each turn, and the time that it took."""
-    overrides = {"start": "operating", "controller.feedback": False, "sample_rate_hz": 5e6}
+    overrides = {"start": "operating", "controller.feedback": False, "sample_rate_hz": 1e7}
     overrides |= {"ring.synchrotron_frequency_hz": SYNCHROTRON_HZ, "ring.kick_mode": mode}
     overrides |= {"ring.revolution_frequency_hz": TURN_HZ, "ring.fill_pattern": [1] * BUNCHES}
     overrides |= {"cavity.detuning_hz": detuning_hz, "ring.kick_deg": np.degrees(KICK_RAD)}
@@ -32,7 +32,7 @@ def ours(detuning_hz, mode):
         began = time.perf_counter()
         block = station.run(TURNS / TURN_HZ)
         times_s.append(time.perf_counter() - began)
-    return np.angle(block.pickup), min(times_s)
+    return np.angle(block.pickup[::2]), min(times_s)
 
 
 def theirs(detuning_hz, mode):

@@ -233,6 +233,7 @@ class AsyncClient(_Closing):
         words: bool = False,
         piezo: bool = False,
         *,
+        monitors: bool = False,
         decimation: int = 1,
         timeout_s: float = 0.0,
     ) -> "AsyncLoop":
@@ -244,6 +245,7 @@ class AsyncClient(_Closing):
                 that.
             words: Whether to exchange ADC and DAC words, in place of signals in √J and √W.
             piezo: Whether each answer also carries a piezo voltage.
+            monitors: Whether each block also has a ring's `pickup` and the phase `reference`.
             decimation: The number of samples to average into each row.
             timeout_s: How long the controller may be silent, in s, before the service takes the
                 drive away. With 0 there is no limit.
@@ -254,7 +256,9 @@ class AsyncClient(_Closing):
         Raises:
             InputError: Another controller is attached, or the station cannot give such blocks.
         """
-        request = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo).pack()
+        request = AttachRequest(
+            rows, decimation, delay_samples, timeout_s, words, piezo, 0, monitors
+        ).pack()
         socket = await self._connect(zmq.DEALER, "loop", {})
         try:
             return AsyncLoop(await _exchange(socket, request, self._link), socket, self._link)

@@ -270,6 +270,7 @@ class Client:
         words: bool = False,
         piezo: bool = False,
         *,
+        monitors: bool = False,
         decimation: int = 1,
         timeout_s: float = 0.0,
         port: Literal["zmq", "udp", "shm"] = "zmq",
@@ -282,6 +283,7 @@ class Client:
                 that.
             words: Whether to exchange ADC and DAC words, in place of signals in √J and √W.
             piezo: Whether each answer also carries a piezo voltage.
+            monitors: Whether each block also has a ring's `pickup` and the phase `reference`.
             decimation: The number of samples to average into each row.
             timeout_s: How long the controller may be silent, in s, before the service takes the
                 drive away. With 0 there is no limit.
@@ -293,7 +295,7 @@ class Client:
         Raises:
             InputError: Another controller is attached, or the station cannot give such blocks.
         """
-        asked = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo)
+        asked = AttachRequest(rows, decimation, delay_samples, timeout_s, words, piezo, 0, monitors)
         ping = functools.partial(self._link.ask, "get", key="name")
         opened = ports.open_port(port, self._link, self.describe()["ports"], ping)
         self._loop = Loop(asked, opened.exchange, opened.close)

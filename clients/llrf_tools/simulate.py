@@ -103,6 +103,9 @@ def simulate(
             }
             columns["beam_gate"] = averaged(block.beam_gate.astype(np.float32), decimation)
             columns |= {name: averaged(getattr(block, name), decimation).T for name in UNITS}
+            if block.has_monitors:
+                columns["pickup"] = averaged(block.pickup, decimation)
+                columns["reference"] = averaged(block.reference, decimation)
             write(columns)
             verdict.add(block)
             kept.append(

@@ -82,16 +82,18 @@ def load(source: Source) -> Effect:
     """A function, or `FILE[:NAME]` of a Python file, where the name is `effect` by default."""
     if callable(source):
         return Effect(getattr(source, "__name__", repr(source)), source)
+    found = identity(source)
+    function = sources.function_in(Path(found["file"]), found["name"], "effect")
+    return Effect(f"{found['file']}:{found['name']}", function, found["sha256"])
+
+
+def identity(source: str | PathLike[str]) -> dict[str, str]:
+    """An effect's file, its name and the file's hash. None of its code is run."""
     path, name = sources.split(source, "effect")
     if path.suffix != ".py":
         raise InputError(f"The effect {path} must be a Python file, whose name ends in .py.")
-    name = name or "effect"
-    function = sources.function_in(path, name, "effect")
-    return Effect(f"{path.resolve()}:{name}", function, _digest(path))
-
-
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+    sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
+    return {"file": str(path.resolve()), "name": name or "effect", "sha256": sha256}
 
 
 def _loaded_again(name: str, sha256: str) -> Effect:

@@ -194,7 +194,13 @@ class Station:
         return self._machine.first_fault()
 
     def loop(
-        self, rows: int = 0, delay_samples: int = 0, words: bool = False, piezo: bool = False
+        self,
+        rows: int = 0,
+        delay_samples: int = 0,
+        words: bool = False,
+        piezo: bool = False,
+        *,
+        monitors: bool = False,
     ) -> Loop:
         """Take over the drive, and close the loop from Python with the loop delay.
 
@@ -204,6 +210,7 @@ class Station:
                 that.
             words: Whether to exchange ADC and DAC words, in place of signals in √J and √W.
             piezo: Whether each answer also carries a piezo voltage.
+            monitors: Whether each block also has a ring's `pickup` and the phase `reference`.
 
         Returns:
             The loop. Use it in a `with` statement, which hands the drive back at its end.
@@ -213,7 +220,7 @@ class Station:
         """
         outside = self._in_process()
         return Loop(
-            AttachRequest(rows, 1, delay_samples, 0, words, piezo),
+            AttachRequest(rows, 1, delay_samples, 0, words, piezo, 0, monitors),
             outside.exchange,
             outside.hang_up,
         )

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from llrf_clients import EpicsClient, RunningService
-from llrf_emulator import Station
+from llrf_emulator import InputError, Station
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.recording.replay import replay
 from support import LIGHT, ROOT, cli, needs_namespaces, refused, run, wait_until
@@ -209,3 +209,23 @@ def test_files_of_format_1_still_open_whole():
             "Give the detuning",
             "Name the fault",
         ]
+
+
+Q_SLOPE = ROOT / "examples/q_slope.py"
+
+
+def test_a_served_effect_acts_and_its_replay_asks_for_the_same_file(tmp_path):
+    recorded, changed = tmp_path / "run.h5", tmp_path / "q_slope.py"
+    arguments = [f"--record={recorded}", f"--effect={Q_SLOPE}"]
+    with RunningService("lcls2", overrides=LIGHT, clock="lockstep", arguments=arguments) as service:
+        service.advance(0.05)
+        assert service.client.get("true.q_loaded")[0] < 0.999 * service.client.get(
+            "cavity.q_loaded"
+        )
+        stop(service)
+    assert f"--effect {Q_SLOPE}:effect" in refused("replay", recorded)
+    changed.write_text(Q_SLOPE.read_text().replace("14.0", "15.0"))
+    with pytest.raises(InputError, match="not the one that was recorded"):
+        replay(recorded, effects=[changed])
+    found = replay(recorded, effects=[Q_SLOPE])
+    assert found.compared_samples > 100 and found.first_difference is None

@@ -203,6 +203,7 @@ def test_a_beam_beyond_its_unstable_phase_is_lost_and_trips(kick_deg, is_lost):
 
 def test_the_preset_comes_back_after_a_trip_and_from_cold():
     station = Station.from_preset("ring")
+    assert design.instability(station) is None
     station.advance(0.02)
     station.set("ring.kick_deg", 170)
     station.advance(0.01)

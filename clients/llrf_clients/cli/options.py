@@ -47,6 +47,14 @@ Plugin = Annotated[
         metavar="FILE[:NAME]", help="Drive the station with this numba function or C library."
     ),
 ]
+Effects = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--effect",
+        metavar="FILE[:NAME]",
+        help="Add the physics of this numba function. Give the option once for each.",
+    ),
+]
 Address = Annotated[
     str | None,
     typer.Option(

@@ -17,12 +17,13 @@ def replay(
             help="Also fail if the recording has a gap, or was not closed.",
         ),
     ] = False,
+    effect: options.Effects = None,
 ) -> None:
     """Run a recording's inputs again. Exit with status 1 if a recorded sample differs."""
     from llrf_emulator.recording import replay as replaying
 
     with options.progress("Replaying") as on_progress:
-        found = replaying.replay(file, on_progress)
+        found = replaying.replay(file, on_progress, effect or ())
     how = "bit for bit"
     if not found.is_same_build:
         how = "within the tolerances"

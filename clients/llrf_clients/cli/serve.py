@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from llrf_clients.cli import options, serving
+from llrf_emulator import effects
 from llrf_emulator.config.autosave import restore
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.recording.layout import UNITS
@@ -47,6 +48,7 @@ def serve(
         str, typer.Option(metavar="NAMES", help=f"The signals to record, from {','.join(UNITS)}.")
     ] = "probe,forward,reverse,field",
     plugin: options.Plugin = "",
+    effect: options.Effects = None,
     on_the_second: Annotated[
         bool,
         typer.Option(
@@ -76,6 +78,7 @@ def serve(
     config = options.station(source, settings, ideal)
     extras: dict[str, Any] = {
         "plugin": plugin,
+        "effects": [effects.identity(source) for source in effect or ()],
         "record_signals": signals,
         "starts_on_the_second": on_the_second,
     }

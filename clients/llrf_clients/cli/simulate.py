@@ -51,6 +51,7 @@ def simulate(
     ideal: options.Ideal = False,
     seed: options.Seed = 0,
     plugin: options.Plugin = "",
+    effect: options.Effects = None,
     model: Annotated[
         Model,
         typer.Option(
@@ -77,6 +78,8 @@ def simulate(
     seconds = simulating.usual_seconds(config) if seconds is None else seconds
     simulating.check_fits(config, seconds, decimate, output)
     station = Station(config, seed, model)
+    for each in effect or ():
+        station.add_effect(each)
     if plugin:
         station.plug_in(plugin)
     with options.progress("Simulating") as on_progress:

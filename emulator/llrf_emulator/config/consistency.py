@@ -14,9 +14,9 @@ MOST_SLOTS_PER_SAMPLE = 10_000
 def check_consistency(station: Values, cavities: Sequence[Values]) -> None:
     _check_amplifier(station)
     _check_timing(station)
-    check_frontend(station)
     masks.check_masks(station)
     ring.check_ring(station)
+    check_frontend(station)
     for number, fault in enumerate(station["fault.schedule"], start=1):
         if fault["cavity"] > len(cavities):
             raise InputError(
@@ -80,9 +80,7 @@ def _check_amplifier(station: Values) -> None:
     kind = station["amplifier.kind"]
     if kind == "table":
         table = station["amplifier.table"]
-        if not table:
-            raise InputError('amplifier.kind = "table" needs amplifier.table to name a file.')
-        if table.x[0] < 0 or not table.y.any():
+        if not derived.saturation_sqrt_w(station) or table.x[0] < 0:
             raise InputError(
                 f"amplifier.table: {table.name} must have drives of 0 √W or more, and some output."
             )

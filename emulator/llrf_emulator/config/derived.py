@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator.config.setting import Values
+from llrf_emulator.errors import InputError
 from llrf_emulator.physics import Cavity, OperatingPoint, amplifier, beam_phasor_a, control, limits
 
 # No drive or beam may exceed these, so that no product of them can overflow.
@@ -163,6 +164,8 @@ def saturation_sqrt_w(values: Values) -> float:
         case "linear":
             return math.inf
         case "table":
+            if not values["amplifier.table"]:
+                raise InputError('amplifier.kind = "table" needs amplifier.table to name a file.')
             return float(np.abs(values["amplifier.table"].y).max())
     return math.sqrt(1e3 * values["amplifier.saturation_kw"])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, ring
 from llrf_emulator.config.declaration.chain import full_scale_key
 from llrf_emulator.config.setting import Values
 from llrf_emulator.errors import InputError
@@ -166,6 +166,8 @@ def _full_scale(signal: str, values: Values) -> float:
     match signal:
         case "reference":
             return 1.0
+        case "pickup":
+            return max(ring.slots(values).currents) / REFERENCE_OF_FULL_SCALE
         case "piezo":
             return _PIEZO_FULL_SCALE_V
         case "drive":

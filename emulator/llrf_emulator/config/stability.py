@@ -235,8 +235,8 @@ def instability(config: StationConfig) -> Instability | None:
 
 def margins(config: StationConfig) -> response.Margins:
     """Those of the closed and locked loop. It is stable only if `instability` finds nothing."""
-    found = ClosedLoop(closed := locked(config)).margins()
-    if (closed is not config or config["ring.fill_pattern"]) and instability(config):
+    found = ClosedLoop(closed := locked(config), moves_beam=False).margins()
+    if (closed is not config or derived.is_ring(config)) and instability(config):
         return replace(found, is_stable=False)
     return found
 

@@ -17,7 +17,7 @@ from llrf_emulator.engine.scope import Record, post_mortem_waveforms
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.loop_port.port import LoopPort
 
-_LARGEST_RING_BYTES = 128 << 20
+_LARGEST_RING_BYTES = 150 << 20
 _USUAL_RING_SAMPLES = 1 << 16
 _BEFORE_TRIGGER = 0.1  # of a CW station's record
 _SHOWS_TRIGGERED_S = 1.0

@@ -84,9 +84,9 @@ class Controllers:
         return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
 
     def plug_in(self, source: str) -> None:
-        from llrf_emulator.loop_port.plugin import Plugin
+        from llrf_emulator.loop_port.plugin import Plugin, plugin_request
 
-        asked = AttachRequest(words=bool(self._machine.config["frontend.adc"]))
+        asked = plugin_request(self._machine.config, source)
         self._plugin = Plugin(source, self._port.grant(asked, False, LARGEST_FRAME_BYTES))
         with self._handing_over():
             self._plugin.attach(self._port)

@@ -7,6 +7,7 @@ from typing import Any
 
 import zmq
 
+from llrf_emulator import effects
 from llrf_emulator.config.live_tables import as_plain
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.acquisition import Acquisition, record_samples, ring_samples
@@ -46,6 +47,8 @@ class Engine:
         self.plan = plan
         config = StationConfig.from_dict(plan.station)
         self.machine = Machine(config, plan.seed)
+        for effect in plan.effects:
+            self.machine.add_effect(effects.load(f"{effect['file']}:{effect['name']}"))
         self.port = LoopPort(self.machine, ring_samples(config))
         self.pace = Pace(plan, config["sample_rate_hz"])
         may_skip = plan.clock != Clock.LOCKSTEP and not plan.drill

@@ -20,8 +20,8 @@ from llrf_emulator.physics.noise import stream_key
 
 IQ, INTERLEAVED, IF, REAL = range(4)
 _FORMATS = ("iq", "interleaved", "if", "real")
-PROBE, FORWARD, REVERSE, VECTOR_SUM, REFERENCE, DRIVE, PIEZO = range(7)
-_SIGNALS = ("probe", "forward", "reverse", "vector_sum", "reference", "drive", "piezo")
+PROBE, FORWARD, REVERSE, VECTOR_SUM, REFERENCE, PICKUP, DRIVE, PIEZO = range(8)
+_SIGNALS = ("probe", "forward", "reverse", "vector_sum", "reference", "pickup", "drive", "piezo")
 
 
 class Converter(Struct):
@@ -78,7 +78,7 @@ def set_up(
     counts, gain = 2.0 ** (entry["bits"] - 1), derived.phasor(entry["gain_db"], entry["phase_deg"])
     if converter.signal == REFERENCE:
         converter.scale = gain * counts * frontend.REFERENCE_OF_FULL_SCALE
-    elif converter.signal < REFERENCE:
+    elif converter.signal < DRIVE:
         converter.scale = gain * counts / described.full_scale
     else:
         converter.scale = gain * described.full_scale / counts

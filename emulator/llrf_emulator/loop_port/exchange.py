@@ -34,7 +34,7 @@ DONE, UNUSUAL, BAD_LENGTH, BAD_ROWS, BAD_STAMP, BAD_VALUE, PLUGIN_FAILED, SILENT
 _HEADER_BYTES = frames.HEADER.size
 _DRIVE_TAG = frames.MAGIC | frames.VERSION << 32 | frames.FrameKind.DRIVE.value << 40
 _SAMPLES_TAG = frames.MAGIC | frames.VERSION << 32 | frames.FrameKind.SAMPLES.value << 40
-_CLIPPED = Flag.CLIPPED.value
+_CLIPPED, _MONITORS = Flag.CLIPPED.value, Flag.MONITORS.value
 # Rows an odd number of cache lines long do not compete for the same cache sets.
 RING_PADDING = 8
 _longs_at, _words_at = pointer_caster(int), pointer_caster(np.int32)
@@ -50,6 +50,7 @@ class Exchange(Struct):
     is_attached: bool
     is_realtime: bool
     uses_words: bool
+    sends_monitors: bool
     has_piezo: bool
     rows: int
     decimation: int
@@ -302,6 +303,13 @@ def _reply(exchange: Exchange, state: State, first: int) -> None:
                 waves[3 * cavity + 1] = _mean(out.probe, start, sample, length, mask)
                 waves[3 * cavity + 2] = _mean(out.forward, start, sample, length, mask)
                 waves[3 * cavity + 3] = _mean(out.reverse, start, sample, length, mask)
+            if exchange.sends_monitors:
+                pickup, reference = 0j, 1 + 0j
+                if flags & _MONITORS:
+                    pickup = _mean(out.pickup, 0, sample, length, mask)
+                    reference = _mean(out.reference, 0, sample, length, mask)
+                waves[3 * state.cavity_count + 1] = pickup
+                waves[3 * state.cavity_count + 2] = reference
         _words_at(address)[0] = flags
     header = _longs_at(exchange.reply)
     header[0], header[1] = _SAMPLES_TAG, exchange.sequence | exchange.rows << 32
@@ -315,12 +323,13 @@ def _sample_adcs(
 ) -> bool:
     at, clips = 1, False
     for index in range(exchange.adc_count):
-        adc, signal = exchange.adcs[index], 1 + 0j
-        if adc.signal != converters.REFERENCE:
-            row = (out.probe, out.forward, out.reverse, out.vector_sum)[adc.signal]
-            start = 0 if adc.signal == converters.VECTOR_SUM else adc.cavity * out.capacity
-            position = converters.source_sample(adc, sample) & (exchange.ring_samples - 1)
-            signal = complex(row[start + position])
+        adc = exchange.adcs[index]
+        position = converters.source_sample(adc, sample) & (exchange.ring_samples - 1)
+        signal = 1 + 0j if adc.signal == converters.REFERENCE else 0j
+        if adc.signal < converters.REFERENCE or out.flags[position] & _MONITORS:
+            rows = (out.probe, out.forward, out.reverse, out.vector_sum, out.reference, out.pickup)
+            start = adc.cavity * out.capacity if adc.signal < converters.VECTOR_SUM else 0
+            signal = complex(rows[adc.signal][start + position])
         at, has_clipped = converters.sample_into(words, at, adc, signal, sample)
         clips |= has_clipped
     return clips

@@ -9,7 +9,7 @@ from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.loop_port import copies
-from llrf_emulator.loop_port.plugin import Plugin, Source
+from llrf_emulator.loop_port.plugin import Plugin, Source, plugin_request
 from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire.frames import LARGEST_FRAME_BYTES, AttachRequest, FrameKind, Header, Terms
 
@@ -55,9 +55,7 @@ class InProcess:
         self._is_refused = False
 
     def plug_in(self, source: Source) -> None:
-        self._plugin = Plugin(
-            source, self._grant(AttachRequest(words=bool(self._machine.config["frontend.adc"])))
-        )
+        self._plugin = Plugin(source, self._grant(plugin_request(self._machine.config, source)))
         self._plugin.attach(self._port)
 
     def run(self, samples: int) -> Block:

@@ -8,20 +8,21 @@ In numba:  def control(first_sample, samples, drive, memory)
 
 import copy
 import ctypes
-import runpy
 from collections.abc import Callable
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 
+from llrf_emulator import sources
+from llrf_emulator.config import derived
+from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.errors import InputError
 from llrf_emulator.kernel.jit.structs import aligned, pointer_caster
 from llrf_emulator.loop_port.port import LoopPort
-from llrf_emulator.wire.frames import HEADER, Option, Terms
+from llrf_emulator.wire.frames import HEADER, AttachRequest, Option, Terms
 
 Source = str | PathLike[str] | Callable[..., Any]
 _MEMORY_DOUBLES = 8192
@@ -52,25 +53,25 @@ class Plugin:
         port.exchange.plugin_memory = self._memory.ctypes.data
 
 
+def plugin_request(config: StationConfig, source: Source) -> AttachRequest:
+    """A plugin gets words if the station has converters, and else physical units.
+
+    A C library knows the rows' layout by itself, so only a numba function gets the monitors.
+    """
+    words = bool(config["frontend.adc"])
+    is_python = callable(source) or sources.split(source, "plugin")[0].suffix == ".py"
+    monitors = is_python and derived.has_monitors(config) and not words
+    return AttachRequest(words=words, monitors=monitors)
+
+
 def _loaded(source: str | PathLike[str], terms: Terms) -> Any:
-    file, _, name = str(source).rpartition(":")
-    if not (file and name.isidentifier()):
-        file, name = str(source), ""
-    path = Path(file).resolve()
-    if not path.is_file():
-        raise InputError(f"The plugin {file} does not exist.")
+    path, name = sources.split(source, "plugin")
+    if path.suffix == ".py":
+        return _compiled(sources.function_in(path, name or "control", "plugin"), terms)
     try:
-        if path.suffix != ".py":
-            return ctypes.CDLL(str(path))[name or "llrf_control"]
-        function = runpy.run_path(str(path))[name or "control"]
-    except KeyError as error:
-        raise InputError(
-            f"The plugin {file} has no function {error}. Name it as FILE:NAME."
-        ) from None
-    # A user's file can raise anything.
-    except Exception as error:
-        raise InputError(f"The plugin {file} cannot be loaded: {error}") from None
-    return _compiled(function, terms)
+        return ctypes.CDLL(str(path.resolve()))[name or "llrf_control"]
+    except (OSError, AttributeError) as error:
+        raise InputError(f"The plugin {path} cannot be loaded: {error}") from None
 
 
 def _compiled(function: Callable[..., Any], terms: Terms) -> Any:

@@ -98,10 +98,13 @@ class LoopPort:
             raise InputError(
                 "A loop with words has no decimation, and its piezo needs a frontend.dac."
             )
+        if asked.words and asked.monitors:
+            raise InputError("With words, the pick-up and the reference come through frontend.adc.")
         own_delay = frontend.look_ahead_samples(config, asked.words)
         options = (
             Option.WORDS * asked.words | Option.PIEZO * asked.piezo | Option.REALTIME * is_realtime
         )
+        options |= Option.MONITORS * asked.monitors
         counts = [sum(len(converter.pins) for converter in side) for side in (adcs, dacs)]
         shape = Terms(rate_hz, 0, 0, 0, 0, 0, 0, self._cavities, counts[0], counts[1], options, 0)
         row_bytes = max(shape.samples_dtype.itemsize, shape.drive_dtype.itemsize)
@@ -143,6 +146,7 @@ class LoopPort:
         machine.set("controller.source", "External")
         state.is_realtime = terms.options & Option.REALTIME != 0
         state.uses_words = terms.options & Option.WORDS != 0
+        state.sends_monitors = terms.options & Option.MONITORS != 0
         state.rows, state.decimation = terms.rows, terms.decimation
         state.delay_samples, self.block_samples = (
             terms.delay_samples,
@@ -197,6 +201,8 @@ class LoopPort:
             if not (state.is_realtime or self.stand_in) and self.block_start == NEVER:
                 end = min(end, self.machine.next_scheduled - 1)
                 if self._operate(exchange.EXCHANGE, end, True) == DONE:
+                    if self.machine.effects:
+                        self.machine.check_effects()
                     return self.last_reply()
         header = Header.unpack(frame)
         if header.kind != FrameKind.DRIVE:

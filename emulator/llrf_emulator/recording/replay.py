@@ -1,7 +1,7 @@
 """Runs a recording's inputs again, and compares what comes out with what was recorded."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config.declaration.chain import CHANNELS, full_scale_key
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.effects import identity, load
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.model import NO_DRIVE
@@ -62,8 +63,11 @@ class Replay:
 
 
 def replay(
-    path: str | PathLike[str], on_progress: Callable[[float], None] = lambda part: None
+    path: str | PathLike[str],
+    on_progress: Callable[[float], None] = lambda part: None,
+    effects: Sequence[str] = (),
 ) -> Replay:
+    """`effects` are the FILE[:NAME] of those that the recorded run had, in their order."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             version = file.attrs["format"].item()
@@ -72,11 +76,26 @@ def replay(
                     f"{path}: format = {shown(version)} of a {file.attrs['kind']} cannot be "
                     f"replayed. This release replays format = {layout.FORMAT} of a recording."
                 )
-            return _Run(file).compare(on_progress)
+            return _Run(file, effects).compare(on_progress)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a readable recording: {error}") from None
+
+
+def _check_effects(recorded: list[dict[str, str]], sources: Sequence[str]) -> None:
+    if recorded and len(sources) != len(recorded):
+        options = " ".join(f"--effect {each['file']}:{each['name']}" for each in recorded)
+        raise InputError(f"The recorded run had effects of its own. Give their files: {options}")
+    if sources and not recorded:
+        raise InputError("The recorded run had no effect of its own. Leave out --effect.")
+    for each, source in zip(recorded, sources, strict=True):
+        found = identity(source)
+        if (found["name"], found["sha256"]) != (each["name"], each["sha256"]):
+            raise InputError(
+                f"The effect {source} is not the one that was recorded, which was {each['name']} "
+                f"in {each['file']} as that file then stood. Give that version of the file."
+            )
 
 
 class _Column:
@@ -100,10 +119,13 @@ class _Column:
 
 
 class _Run:
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: Any, effects: Sequence[str]) -> None:
         self._file = file
         self._config = StationConfig.from_dict(json.loads(file["station"][()]))
+        _check_effects(json.loads(file.attrs.get("effects", "[]")), effects)
         self._machine = Machine(self._config, int(file.attrs["seed"]))
+        for source in effects:
+            self._machine.add_effect(load(source))
         if file.attrs.get("noise", 1) < layout.NOISE:
             self._machine.state.digitiser.noise_counts_per_sample = 1
         self._is_same_build = json.loads(file.attrs["fingerprint"]) == layout.fingerprint()

@@ -35,6 +35,7 @@ class Writer:
         file.attrs.update(format=layout.FORMAT, kind="llrf-emulator recording", seed=plan.seed)
         file.attrs.update(sample_rate_hz=plan.station["sample_rate_hz"], clock=str(plan.clock))
         file.attrs.update(fingerprint=json.dumps(layout.fingerprint()), noise=layout.NOISE)
+        file.attrs["effects"] = json.dumps(plan.effects)
         file["station"] = json.dumps(plan.station)
         self._progress = file.create_dataset("progress", data=np.zeros(3, np.int64))
         cavities = (plan.station["cavity.count"],)

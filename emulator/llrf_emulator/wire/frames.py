@@ -40,6 +40,7 @@ class Option(IntFlag):
     REALTIME = 4  # of ATTACHED: the emulator does not wait
     TO_TRIGGER = 8  # of DRIVE: the hold ends early at an RF pulse or a beam trigger
     SUMMARY = 16  # of DETACH: DETACHED is to bring the first trip and the final errors, as text
+    MONITORS = 32  # of ATTACH and ATTACHED: each row of samples ends with pick-up and reference
 
 
 class Header(NamedTuple):
@@ -76,9 +77,11 @@ class AttachRequest:
     words: bool = False
     piezo: bool = False
     pins_checksum: int = 0  # of the pins that it was built for
+    monitors: bool = False
 
     def pack(self) -> bytes:
         options = Option.WORDS * bool(self.words) | Option.PIEZO * bool(self.piezo)
+        options |= Option.MONITORS * bool(self.monitors)
         try:
             body = _ATTACH.pack(
                 self.rows, self.decimation, self.delay_samples, self.pins_checksum, self.timeout_s
@@ -97,7 +100,8 @@ class AttachRequest:
         if not 0 <= timeout_s <= 1e9:
             raise InputError(f"timeout_s must be from 0 to 1e9, not {timeout_s}.")
         words, piezo = bool(options & Option.WORDS), bool(options & Option.PIEZO)
-        return cls(rows, decimation or 1, delay_samples, timeout_s, words, piezo, checksum)
+        wishes = (words, piezo, checksum, bool(options & Option.MONITORS))
+        return cls(rows, decimation or 1, delay_samples, timeout_s, *wishes)
 
 
 @dataclass(frozen=True)
@@ -122,7 +126,8 @@ class Terms:
         if self.options & Option.WORDS:
             return np.dtype([("flags", "<u4"), ("adc", "<i4", (self.adc_words,))])
         waves = ("waves", "<c8", (self.cavities, 3))
-        return np.dtype([("flags", "<u4"), ("vector_sum", "<c8"), waves])
+        monitors = [("pickup", "<c8"), ("reference", "<c8")] * bool(self.options & Option.MONITORS)
+        return np.dtype([("flags", "<u4"), ("vector_sum", "<c8"), waves, *monitors])
 
     @property
     def drive_dtype(self) -> np.dtype:

@@ -65,6 +65,26 @@ class Measured(Flagged):
         return self.rows["waves"][:, :, 2].T
 
     @property
+    def pickup(self) -> NDArray[np.complex64]:
+        """A ring's beam as in `Block.pickup`, with the shape (rows,). It needs `monitors`."""
+        return self._monitor("pickup")
+
+    @property
+    def beam_phase_deg(self) -> NDArray[np.float32]:
+        """The angle of `pickup`, in degrees."""
+        return np.angle(self.pickup, deg=True)
+
+    @property
+    def reference(self) -> NDArray[np.complex64]:
+        """The phase reference as a phasor, with the shape (rows,). It needs `monitors`."""
+        return self._monitor("reference")
+
+    def _monitor(self, name: str) -> NDArray[np.complex64]:
+        if name not in (self.rows.dtype.names or ()):
+            raise InputError(f"This loop has no {name}. Open it with monitors=True.")
+        return self.rows[name]
+
+    @property
     def adc(self) -> NDArray[np.int32]:
         """The ADC words, with the shape (rows, words). Only a loop with `words` has them."""
         return self.rows["adc"]

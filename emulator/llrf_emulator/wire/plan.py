@@ -26,6 +26,7 @@ class Plan:
     zmq_port: int = 0
     private_folder: str = ""  # for the sockets of the service's own processes
     plugin: str = ""
+    effects: list[dict[str, str]] = field(default_factory=list)  # from `effects.identity`
     drill: dict[str, Any] | None = None
     record_every: int = 0  # zero is no recording
     record_signals: list[str] = field(default_factory=list)

@@ -36,9 +36,9 @@ _WORDS = (
     Setting("conjugate", "Whether the mixer inverts the spectrum.", False, kind=Kind.SWITCH),
 )
 _ADC = (
-    _choice("signal", "The signal that this ADC samples. The phase reference is constant, at 0.8 "
-            "of full scale.", None,
-            choices=("probe", "forward", "reverse", "vector_sum", "reference")),
+    _choice("signal", "The signal that this ADC samples. The phase reference, and the largest "
+            "bunch at a ring's pick-up, are at 0.8 of full scale.", None,
+            choices=("probe", "forward", "reverse", "vector_sum", "reference", "pickup")),
     _integer("cavity", "The cavity whose signal it samples.", 1, limits=(1, 1024)),
     *_WORDS,
     _choice("rounding", "Whether the ADC rounds to the nearest count, or down.", "nearest",
