@@ -55,6 +55,7 @@ nav:
       - how-to/use-the-clients.md
       - how-to/simulate-and-design.md
       - how-to/design-a-controller.md
+      - how-to/add-an-effect.md
       - how-to/connect-firmware.md
       - how-to/put-the-twin-in-an-fpga.md
       - how-to/use-the-bridge.md
@@ -74,6 +75,7 @@ nav:
       - how-to/deploy.md
   - Explanations:
       - explanations/physics.md
+      - explanations/rings-noise-and-limits.md
       - explanations/linear-model.md
       - explanations/fitting.md
       - explanations/clocks.md
