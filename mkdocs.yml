@@ -86,6 +86,7 @@ nav:
       - reference/tables.md
       - reference/settings.md
       - PVs: reference/pvs.md
+      - reference/epics.md
       - reference/commands.md
       - reference/python-api.md
       - reference/protocol.md
