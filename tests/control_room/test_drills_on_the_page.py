@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from browser import chromium
 from llrf_clients import RunningService
-from llrf_emulator import Station
+from llrf_emulator import Station, design
 from llrf_emulator.config.drill import drill_names, load_drill
 from llrf_tools.classroom import sizing
 from pages import click, control, enter, field, fits, traces, value, visit, watched_page
@@ -19,7 +19,8 @@ from support import LLRF_EMU, fetch, is_gone, needs, read_ready_file, refused, s
 from trainee import Trainee, solve
 
 pytestmark = needs("chromium")
-LOW_RATE = {"sample_rate_hz": 5e5, "cavity.passband_offsets_hz": []}
+# What a class of ten gets on two cores.
+LOW_RATE = {"sample_rate_hz": 1e5, "cavity.passband_offsets_hz": []}
 
 
 @pytest.fixture(scope="module")
@@ -257,7 +258,9 @@ def test_a_class_is_run_from_its_console_and_its_results_are_saved_as_they_come(
     flags = [f"--set={key}={each}" for key, each in LOW_RATE.items()]
     flags += ["--ports=auto", "--stop-with-input", f"--ready-file={tmp_path}/ready.json"]
     arguments = ["class", tmp_path / "quiz.toml", "--trainees", ",".join(NAMES), "-o", tmp_path]
-    with started([*LLRF_EMU, *arguments, *flags], stdin=subprocess.PIPE) as process:
+    with started(
+        [*LLRF_EMU, *arguments, *flags], stdin=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         facts = read_ready_file(tmp_path / "ready.json", process)
         links, children = (
             [each["link"] for each in facts["trainees"]],
@@ -295,6 +298,7 @@ def test_a_class_is_run_from_its_console_and_its_results_are_saved_as_they_come(
         process.terminate()
         assert process.wait(60) == 0
         wait_until(lambda: all(map(is_gone, children)))
+        assert "Traceback" not in process.stderr.read()
     assert [row[1:] for row in rows()] == [("passed", "100"), ("failed", "0"), ("failed", "0")]
     report = browser.new_page()
     report.set_content((tmp_path / "report.html").read_text("utf-8"))
@@ -305,16 +309,18 @@ def test_a_class_is_run_from_its_console_and_its_results_are_saved_as_they_come(
     assert "Two trainees" in refused("class", "bring-up", "--trainees", "Ada, Ada")
 
 
-def test_a_large_class_gets_a_lower_rate_and_keeps_the_true_phase(monkeypatch):
+def test_a_large_class_gets_a_lower_rate_and_keeps_the_true_phase_and_a_stable_loop(monkeypatch):
     monkeypatch.setattr(sizing, "_cores", lambda: 2)
-    cw = {"timing.mode": "cw", "start": "operating", "beam.enable": False}
+    cw = {"timing.mode": "cw", "start": "operating", "beam.enable": False, "controller.kp": 300}
+    cw |= {"cavity.mechanical_modes": [], "cavity.detuning_hz": 0}
     full = load_drill("beam-phase", 1, cw)[0]
     assert not sizing.lighter_rate(load_drill("beam-phase", 1)[0], 10)
     lighter = cw | sizing.lighter_rate(full, 10)
-    assert lighter["sample_rate_hz"] == 1e6
-    lighter |= sizing.probe_calibration(full, load_drill("beam-phase", 1, lighter)[0])
+    assert lighter["sample_rate_hz"] == LOW_RATE["sample_rate_hz"]
+    lighter |= sizing.corrections(full, load_drill("beam-phase", 1, lighter)[0])
     phases_deg = [
-        np.angle(Station(config).run(1e-6).field[0, 0], deg=True)
+        np.angle(Station(config).run(1e-5).field[0, 0], deg=True)
         for config in (full, load_drill("beam-phase", 1, lighter)[0])
     ]
     assert phases_deg[0] == pytest.approx(phases_deg[1], abs=1e-3)
+    assert design.margins(load_drill("beam-phase", 1, lighter)[0]).gain_margin_db > 6

@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import os
+import re
 import secrets
 import socket
 import sys
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,7 @@ from llrf_tools.classroom.results import Results
 from llrf_tools.classroom.trainee import Trainee
 
 _BETWEEN_LOOKS_S = 0.5
-_LAST_WORD_S = 2.0
+_LAST_WORD_S = 10.0
 _LARGEST_SEED = 2**63
 
 
@@ -70,24 +72,25 @@ class Classroom:
             except OSError as error:
                 raise InputError(f"Cannot write {self._results.table}: {error.strerror}.") from None
             exits.push_async_callback(self._end_drills)
-            serving = _console(self._trainees, self._access, self._saving)
+            console = _console(self._trainees, self._access, self._saving)
             facts = self._facts(listening.getsockname()[1])
             self._announce(facts)
             ready_file.write(facts)
             stations = [trainee.service.run() for trainee in self._trainees]
-            await _all([serving.serve([listening]), self._follow(), *stations])
+            await _all([_serve(console, listening), self._follow(), *stations])
 
     def _load(self, source: str, trainees: int) -> tuple[StationConfig, dict[str, Any]]:
         seed, overrides = self._options.seed, self._options.overrides
         full, script = load_drill(source, seed, overrides)
         if "sample_rate_hz" in overrides or not (lighter := sizing.lighter_rate(full, trainees)):
             return full, script
-        light, _ = load_drill(source, seed, overrides | lighter)
+        with warnings.catch_warnings(action="ignore"):
+            light, _ = load_drill(source, seed, overrides | lighter)
         self._warn(
-            f"The stations run at {lighter['sample_rate_hz'] / 1e6:g} MS/s, so that {trainees} "
+            f"The stations run at {lighter['sample_rate_hz'] / 1e3:g} kS/s, so that {trainees} "
             "keep real time on this machine. To choose the rate, add --set sample_rate_hz=RATE."
         )
-        return load_drill(source, seed, overrides | lighter | sizing.probe_calibration(full, light))
+        return load_drill(source, seed, overrides | lighter | sizing.corrections(full, light))
 
     def _trainee(
         self, name: str, place: int, script: dict[str, Any], process: EngineProcess
@@ -172,9 +175,9 @@ class Classroom:
         await asyncio.gather(*(trainee.close() for trainee in self._trainees))
 
     def _warn(self, text: str) -> None:
-        """Once, since every station would say the same."""
-        if text not in self._warned:
-            self._warned.add(text)
+        """Once, since every station would say the same but for its figures."""
+        if (words := re.sub(r"[\d.e+-]", "", text)) not in self._warned:
+            self._warned.add(words)
             print(text, file=sys.stderr, flush=True)
 
 
@@ -186,6 +189,16 @@ async def _all(work: list[Any]) -> None:
                 group.create_task(each)
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
+
+
+async def _serve(server: Any, listening: socket.socket) -> None:
+    """When it is cancelled, the server shuts down in order, which it must do to stay silent."""
+    serving = asyncio.create_task(server.serve([listening]))
+    try:
+        await asyncio.shield(serving)
+    finally:
+        server.should_exit = True
+        await asyncio.wait([serving], timeout=_LAST_WORD_S)
 
 
 def _console(trainees: list[Trainee], access: Access, saving: Any) -> Any:

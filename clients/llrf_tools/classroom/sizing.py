@@ -6,17 +6,20 @@ import os
 import unicodedata
 from typing import Any
 
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, stability
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.steady_state import steady_state
 from llrf_emulator.errors import InputError, shown
 
 MOST_TRAINEES = 40
 _LONGEST_NAME = 80
-_STATIONS_PER_PROCESS = 5
-# Of one cavity. That is about half of what a core can do, and the pages need the rest.
-_SAMPLES_PER_S_PER_CORE = 5e6
-_RATES_HZ = (5e6, 2e6, 1e6, 5e5, 2e5)
+_MOST_PROCESSES = 8
+_RATES_HZ = (5e6, 2e6, 1e6, 5e5, 2e5, 1e5, 5e4)
+# Processor time on a modest core. At a low rate nearly all of it goes into the slow grid's steps.
+_GRID_STEP_S, _SAMPLE_S, _MOST_GRID_STEPS_PER_S = 0.4e-6, 15e-9, 5e5
+_CORES_FOR_DISPLAYS = 0.11  # for each trainee: statuses, PVs and a page
+_BUSIEST = 0.8  # of a core
+_LEAST_GAIN_MARGIN_DB = 10.0
 
 
 def checked_names(given: list[str]) -> list[str]:
@@ -38,7 +41,7 @@ def checked_names(given: list[str]) -> list[str]:
 
 def engine_processes(trainees: int) -> int:
     """Stations share processes, since each process takes 200 MB before it has any."""
-    return min(_cores(), math.ceil(trainees / _STATIONS_PER_PROCESS))
+    return min(_cores(), trainees, _MOST_PROCESSES)
 
 
 def lighter_rate(config: StationConfig, trainees: int) -> dict[str, Any]:
@@ -47,10 +50,16 @@ def lighter_rate(config: StationConfig, trainees: int) -> dict[str, Any]:
     if derived.is_pulsed(config):
         pulse_s = sum(config[f"timing.{part}_s"] for part in ("fill", "flat_top", "decay"))
         duty = min(pulse_s * config["timing.repetition_rate_hz"], 1.0)
-    budget = _SAMPLES_PER_S_PER_CORE * engine_processes(trainees)
-    fitting_hz = budget / (trainees * config.count * duty)
-    rate_hz = next((rate for rate in _RATES_HZ if rate <= fitting_hz), _RATES_HZ[-1])
-    if config["sample_rate_hz"] <= max(fitting_hz, rate_hz):
+    spare_cores = min(
+        _BUSIEST * _cores() - _CORES_FOR_DISPLAYS * trainees, _BUSIEST * engine_processes(trainees)
+    )
+
+    def fits(rate_hz: float) -> bool:
+        cores = _GRID_STEP_S * min(rate_hz, _MOST_GRID_STEPS_PER_S) + _SAMPLE_S * rate_hz
+        return bool(cores * duty * config.count * trainees <= spare_cores)
+
+    rate_hz = next(filter(fits, _RATES_HZ), _RATES_HZ[-1])
+    if fits(config["sample_rate_hz"]) or config["sample_rate_hz"] <= rate_hz:
         return {}
     overrides: dict[str, Any] = {"sample_rate_hz": rate_hz}
     for index in range(config.count):
@@ -60,12 +69,22 @@ def lighter_rate(config: StationConfig, trainees: int) -> dict[str, Any]:
     return overrides
 
 
-def probe_calibration(full: StationConfig, light: StationConfig) -> dict[str, Any]:
-    """The override that keeps the true phase, which the dropped passband modes had a part in."""
+def corrections(full: StationConfig, light: StationConfig) -> dict[str, Any]:
+    """The overrides that keep the lighter station's true phase, and its loop stable."""
+    # The dropped passband modes had a part in the probe's phase.
     before, after = (steady_state(each).cavities[0].amplitudes_sqrt_j[0] for each in (full, light))
     turn_deg = math.degrees(cmath.phase(after / before))
     phases_deg = full.stored("measurement.probe_phase_deg")
-    return {"measurement.probe_phase_deg": [phase + turn_deg for phase in phases_deg]}
+    overrides = {"measurement.probe_phase_deg": [phase + turn_deg for phase in phases_deg]}
+    # The delay is at least a sample, and gains that the file gives do not follow it.
+    had_db, has_db = (stability.margins(each).gain_margin_db for each in (full, light))
+    if has_db >= min(had_db, _LEAST_GAIN_MARGIN_DB):
+        return overrides
+    factor = derived.loop_lag_s(full) / derived.loop_lag_s(light)
+    return overrides | {
+        "controller.kp": factor * full["controller.kp"],
+        "controller.ki_per_s": factor**2 * full["controller.ki_per_s"],
+    }
 
 
 def _cores() -> int:

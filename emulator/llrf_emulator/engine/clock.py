@@ -27,6 +27,7 @@ class Pace:
         self._history: collections.deque[tuple[float, int, float]] = collections.deque()
         self._lags_s: collections.deque[float] = collections.deque(maxlen=20_000)
         self.haste = 1.0  # multiplies the speed, for a replay
+        self.is_still = False  # by choice, and so not for want of speed
         self.slip_count = 0
         self.idle_s = 0.0
         self.ratio = self.load = math.nan
@@ -42,7 +43,7 @@ class Pace:
     @property
     def is_too_slow(self) -> bool:
         is_behind = self.is_realtime and self.ratio < _LEAST_RATIO * (self.speed or 1)
-        return is_behind and self.load > _BUSY_WHEN_TOO_SLOW
+        return is_behind and not self.is_still and self.load > _BUSY_WHEN_TOO_SLOW
 
     def start(self, sample: int) -> None:
         """Count from here. In lockstep that is whenever somebody takes charge of time."""
@@ -52,6 +53,7 @@ class Pace:
 
     def restart(self, sample: int) -> None:
         """Count from here, after time has stood still or jumped."""
+        self.is_still = False
         self._history.clear()
         self.ratio = self.load = math.nan
         self.start(sample)

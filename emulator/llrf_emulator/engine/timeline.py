@@ -69,7 +69,6 @@ class Timeline:
         self._named: dict[str, _Moment] = {}
         self._recent: list[_Moment] = []
         self._blank = self._moment() if plan.drill else None
-        self._was_still = False
         self.is_frozen = False
         self.jump_count = 0
 
@@ -85,10 +84,9 @@ class Timeline:
         if replay := self._replay:
             last = replay.deeds[0].sample if replay.deeds else replay.end
         if self.is_frozen or sample >= last:
-            self._was_still = True
+            self._pace.is_still = True
             return sample
-        if self._was_still and self._pace.has_started:
-            self._was_still = False
+        if self._pace.is_still and self._pace.has_started:
             self._pace.restart(sample)
         return min(self._pace.allowed(sample), last)
 
@@ -173,7 +171,7 @@ class Timeline:
             self._replay = _Replay(deeds, self._end_of_run(), self._moment())
             self._go_to_blank()
             self._set_drill(drill.script)
-        self._pace.haste, self._was_still = haste, True
+        self._pace.haste, self._pace.is_still = haste, True
         self.catch_up(is_attended=True)
 
     def end_replay(self) -> None:
@@ -233,7 +231,7 @@ class Timeline:
         self._acquisition.load(moment.acquisition)
         self._reports.load(moment.reports)
         self._streams.start_over()
-        self._last_deed, self.is_frozen, self._was_still = moment.last_deed, is_frozen, True
+        self._last_deed, self.is_frozen, self._pace.is_still = moment.last_deed, is_frozen, True
         self.jump_count += 1
         if machine.on_change:
             for key in machine.config.differences(before):

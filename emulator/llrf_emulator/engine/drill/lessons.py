@@ -23,7 +23,7 @@ _FAULTS = {
     "waveguide_arc": (
         "The waveguide arced",
         "The reverse wave jumped to the forward one, and both vanished when the RF was cut. The "
-        "probe hardly moved, since the arc shut the field inside the cavity.",
+        "probe decayed at its usual rate, but that energy never reached the reverse channel.",
         "Note that reverse and probe disagree, have the waveguide and window checked, and reset."),
     "probe_glitch": (
         "The probe's signal glitched, and the cavity was sound",
