@@ -171,6 +171,20 @@ def test_stepping_a_control_until_the_goal_ticks_gives_nothing_away_for_free(ope
     assert (room.reading("drill.goals_met"), room.status().drill["points_lost"]) == (2, 6)
 
 
+def test_a_gauge_shows_the_measured_value_of_a_goal_on_a_true_one(open_room):
+    room = open_room("flatten-pulse")
+    room.wait(0.3)
+    shown, true = (room.status(whole).drill["present"]["gauges"][0] for whole in (False, True))
+    assert (shown["label"], shown["limit"], shown["is_met"]) == (
+        "Peak detuning",
+        "at most 40 Hz",
+        False,
+    )
+    shown_hz, true_hz = (float(gauge["value"].split()[0]) for gauge in (shown, true))
+    assert shown_hz != true_hz
+    assert shown_hz == pytest.approx(true_hz, rel=0.05)
+
+
 def test_answers_and_hints_get_a_response_and_have_a_price(open_room):
     room = open_room()
     for text in ("nan", "sixteen"):

@@ -107,6 +107,8 @@ class Record:
         return readings | {
             "voltage_mv": self._alpha * readings["probe.amp"],
             "detuning_hz": self._mean(measured_hz),
+            # The steps of the drive at the flat-top's ends leave spikes that are no detuning.
+            "detuning_peak_hz": np.quantile(np.abs(measured_hz[:, self._is_flat]), 0.98, axis=-1),
             "true.voltage_mv": self._alpha * self._mean(np.abs(self._field)),
             "true.phase_deg": np.angle(self._mean(self._field), deg=True),
             "true.detuning_hz": flat_hz.mean(-1),

@@ -57,6 +57,8 @@ class Training:
             raise InputError("No drill is running.")
         if not (drill.is_over or is_instructor):
             raise InputError("End the drill before you try again.")
+        if self.timeline.is_frozen and not is_instructor:
+            raise InputError("The instructor has frozen the station.")
         self.catch_up()
         seed = int(random.Random(f"after {drill.script['seed']}").random() * _SEEDS)
         started_by = drill.script.get("started_by") if is_instructor else ""
