@@ -8,6 +8,8 @@ import pytest
 
 from llrf_emulator import InputError
 from llrf_emulator.config import loader
+from llrf_emulator.config.declaration import SETTINGS
+from llrf_emulator.config.declaration.protection import FAULTS
 from llrf_emulator.config.drill import load_drill
 from llrf_emulator.engine.engine import Engine
 from llrf_emulator.wire.plan import Clock, Plan
@@ -100,6 +102,24 @@ def test_a_trip_that_the_instructor_causes_is_not_the_trainees(open_room, key, v
     debrief = room.debrief("16")
     assert (debrief["trips"], debrief["own_trips"], debrief["score"]) == (1, 0, 100)
     assert debrief["has_passed"]
+
+
+def test_the_debrief_has_a_lesson_for_every_fault(open_room):
+    for name in FAULTS:
+        room = open_room()
+        room.set(f"fault.{name}", wait_s=0.02, is_instructor=True)
+        (lesson,) = room.debrief()["lessons"]
+        assert lesson["remedy"], name
+
+
+def test_weakening_any_interlock_is_unsafe(open_room):
+    keys = {key for key, each in SETTINGS.items() if key.startswith("interlocks.") and each.live}
+    keys -= {"interlocks.trip", "interlocks.reset"}
+    is_weaker = {key: "bypass" in key or key.endswith("time_s") for key in keys}
+    room = open_room(overrides={key: 1 for key in keys if not is_weaker[key]})
+    for key in keys:
+        room.set(key, int(is_weaker[key]))
+    assert room.debrief()["unsafe"] == len(keys)
 
 
 def test_a_fault_that_trips_nothing_excuses_no_later_trip(open_room):

@@ -64,8 +64,8 @@ READINGS = (
     *_in_mv_and_kw("{}.waveform", "", ", as a waveform"),
     _each("detuning_hz", "MEAS:DETUNING", "The detuning, calculated from the measured signals.",
           "Hz", precision=1),
-    _each("detuning_peak_hz", "MEAS:DETUNING_PEAK", "The size of the measured detuning that 98 % of "
-          "the flat-top stays within.", "Hz", precision=1),
+    _each("detuning_peak_hz", "MEAS:DETUNING_PEAK", "The size of the measured detuning that 98 % "
+          "of the flat-top stays within.", "Hz", precision=1),
     _each("detuning.waveform", "MEAS:DETUNING_WF", "The measured detuning, as a waveform.", "Hz",
           "waveform"),
     _each("decay.q_loaded", "DECAY:QL", "The loaded Q, measured from the last decay.", precision=0),

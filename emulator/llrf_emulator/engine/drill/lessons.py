@@ -52,6 +52,11 @@ _FAULTS = {
         "The tuner stuck",
         "The tuner's position did not follow its target, and the detuning did not move.",
         "Set the target back to the position, so that the motor does not run away when it frees."),
+    "slow_quench": (
+        "A hot spot spread in the cavity's wall",
+        "The forward power crept up over a second at a steady voltage and detuning, as the loaded "
+        "Q fell.",
+        "Lower the field as soon as the power climbs with no change of beam or detuning."),
     "amplifier_trip": (
         "The amplifier tripped",
         "The forward power went to zero, and the field decayed at its usual rate.",
@@ -82,6 +87,12 @@ _TRIPS = {
     "reverse": (
         "The reverse power rose above its limit, as it does when the cavity is off resonance.",
         "Raise the field in steps, and follow the detuning with the tuner."),
+    "beam": (
+        "The beam left its bucket.",
+        "Keep the voltage up and the loop closed while there is beam, and change phases slowly."),
+    "vacuum": (
+        "The pressure in the coupler rose above its limit.",
+        "Raise the power slowly, and wait for the pressure to fall after each step."),
 }
 _ANY_TRIP = ("The interlock cut RF and beam.", "Use the RF switch to stop the station.")
 # fmt: on
@@ -105,7 +116,8 @@ def taught(
         found.append((texts, [evidence.plot(lesson["plot"], 0, alphas[0])]))
     for key, time_s in evidence.faults:
         setting, cavity = find(key)[0], find(key)[1] or 0
-        what, showed, remedy = _FAULTS[setting.key.removeprefix("fault.")]
+        name = setting.key.removeprefix("fault.")
+        what, showed, remedy = _FAULTS.get(name, (f"A {name} began", setting.description, ""))
         place = f" (cavity {cavity + 1})" * (config.count > 1 and setting.per_cavity)
         found.append(
             ((f"At {time_s:.1f} s{place}: {what}.", showed, remedy), around(time_s, cavity))

@@ -18,6 +18,8 @@ _LIMITS = {
     "interlocks.forward_kw": "forward power limit",
     "interlocks.reverse_kw": "reverse power limit",
     "interlocks.power_time_s": "time for which a power may exceed its limit",
+    "interlocks.vacuum_mbar": "coupler's vacuum limit",
+    "interlocks.beam_loss": "interlock on a lost beam",
     "interlocks.arc": "arc detector",
     "interlocks.quench": "quench detector",
     "interlocks.controller": "interlock on a lost controller",
