@@ -138,6 +138,18 @@ def test_a_beam_s_loading_and_phase(tmp_path, is_recorded):
     assert relative_rms(fit.station().step(waves.forward).probe[0], waves.probe) < 0.005
 
 
+def test_a_beam_that_the_station_cannot_copy_is_pointed_out(tmp_path):
+    lab = copper(1, delays=(0, 0, 0), phase_sign=1)
+    slot_s = lab.settings["timing.flat_top_s"] / 3
+    lab.settings |= {"beam.current_ma": 100, "beam.pattern": [1, 0], "beam.slot_s": slot_s}
+    block = lab.truth()
+    is_on, rows = np.zeros(len(block)), np.flatnonzero(block.beam_gate)
+    is_on[rows] = (rows - rows[0]) / lab.settings["sample_rate_hz"] // slot_s % 2 == 0
+    fit = lab.fit(tmp_path, lambda waves: waves | {"beam": np.r_[np.zeros(20), is_on[:-20]]})
+    assert_is_the_cavity(fit, lab)
+    assert "not one rectangular pulse" in fit.warnings[0]
+
+
 def test_a_piezo_s_effect(tmp_path):
     lab = superconducting(1, delays=(0, 0, 0), phase_sign=-1)
     lab.settings["cavity.mechanical_modes"][0]["piezo_hz_per_v"] = 3.0

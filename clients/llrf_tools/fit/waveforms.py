@@ -146,6 +146,14 @@ def _add_figures(fit: Fit, cavities: list[Calibration], operation: pulses.Operat
                 "fit includes it. If there was none, give --beam none."
             )
     fit.figures |= {"timing": operation.pulse(), "beam": operation.beam()}
+    if (beam := operation.waves.beam) is not None and (own := fit.figures["beam"]):
+        # A rectangle has the same charge as its current times its length.
+        charge = 1e-3 * own["current_ma"].value * own["length_s"].value
+        if abs(abs(beam.sum()) * operation.waves.step_s / charge - 1) > 0.03:
+            fit.warnings.append(
+                "The recorded beam is not one rectangular pulse, as the station's own is. To "
+                "replay the record, give Station.step the calibrated beam as well."
+            )
     if not operation.timing.is_pulsed:
         fit.undetermined.append("The record does not show a whole pulse, so the station is CW.")
     elif not operation.timing.period_rows:
