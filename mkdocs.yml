@@ -68,6 +68,7 @@ nav:
       - how-to/use-the-page.md
       - how-to/inject-faults.md
       - how-to/run-drills.md
+      - how-to/teach.md
       - how-to/use-epics-tools.md
       - how-to/write-software-llrf.md
       - how-to/serve-on-a-network.md

@@ -50,7 +50,11 @@ class Evidence:
                 self._rows, self._looks_per_row = self._rows[::2], 2 * self._looks_per_row
         self._looks += 1
         if "probe.waveform" in waveforms:
-            self._first, self._last = self._first or waveforms, waveforms
+            self._first = self._first or waveforms
+            # A pulse after a trip has nothing to show.
+            first, now = (np.abs(each["probe.waveform"]).max() for each in (self._first, waveforms))
+            if now >= 0.5 * first:
+                self._last = waveforms
         if (decay := readings.get("decay.q_loaded")) is not self._decay_reading:
             self._decay, self._decay_reading = waveforms, decay
         trip_sample = acquisition.post_mortem_facts.get("trip_sample")
