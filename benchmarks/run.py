@@ -13,6 +13,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import psutil
 
+import classroom
 import files
 import kernel
 import service
@@ -20,7 +21,7 @@ from llrf_emulator.recording.layout import fingerprint
 
 warnings.filterwarnings("ignore", "An ill-conditioned matrix")
 began, rows, stolen_s = time.perf_counter(), [], psutil.cpu_times().steal
-for benchmark in kernel.BENCHMARKS + files.BENCHMARKS + service.BENCHMARKS:
+for benchmark in kernel.BENCHMARKS + files.BENCHMARKS + service.BENCHMARKS + classroom.BENCHMARKS:
     for row in benchmark() if benchmark.__name__ in sys.argv or len(sys.argv) == 1 else ():
         target = " to ".join(
             f"{limit:g}" for limit in (row.at_least, row.at_most) if limit is not None

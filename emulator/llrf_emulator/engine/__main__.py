@@ -12,7 +12,7 @@ from llrf_emulator.wire.children import await_parents_end, hear, tell
 from llrf_emulator.wire.plan import Plan
 
 _LONGEST_STOP_S = 1.2
-_SHARED_REST_S = 0.01
+_SHARED_REST_S = 0.025
 
 
 def main() -> None:
