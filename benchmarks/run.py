@@ -16,12 +16,14 @@ import psutil
 import classroom
 import files
 import kernel
+import ring
 import service
 from llrf_emulator.recording.layout import fingerprint
 
 warnings.filterwarnings("ignore", "An ill-conditioned matrix")
 began, rows, stolen_s = time.perf_counter(), [], psutil.cpu_times().steal
-for benchmark in kernel.BENCHMARKS + files.BENCHMARKS + service.BENCHMARKS + classroom.BENCHMARKS:
+modules = (kernel, ring, files, service, classroom)
+for benchmark in (each for module in modules for each in module.BENCHMARKS):
     for row in benchmark() if benchmark.__name__ in sys.argv or len(sys.argv) == 1 else ():
         target = " to ".join(
             f"{limit:g}" for limit in (row.at_least, row.at_most) if limit is not None

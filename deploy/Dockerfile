@@ -17,7 +17,7 @@ ENV PATH=/opt/llrf-emu/bin:$PATH \
 RUN useradd --uid 10001 --create-home llrf && install -d -o llrf /opt/llrf-cache
 USER 10001
 WORKDIR /home/llrf
-RUN python -c "from llrf_emulator import Station; Station.from_preset('xfel').loop()"
+RUN llrf-emu compile
 EXPOSE 5064/tcp 5064/udp 7600-7602/tcp 7603/udp 7680/tcp
 HEALTHCHECK --start-period=60s --interval=15s --timeout=12s CMD ["llrf-emu", "health"]
 ENTRYPOINT ["llrf-emu"]

@@ -23,14 +23,14 @@ class Flag(IntFlag):
 
 # Where each signal starts in the buffer, in bytes for each cavity-sample.
 FIELD_AT, DETUNING_AT, PROBE_AT, FORWARD_AT, REVERSE_AT, CAVITY_BYTES = 0, 16, 24, 32, 40, 48
-# The station's signals follow, in bytes for each sample. Those of the pick-up and the reference
-# are written only where the flags say MONITORS.
-VECTOR_SUM_AT, PICKUP_AT, REFERENCE_AT, FLAGS_AT, STATION_BYTES = 0, 8, 16, 24, 25
+# The station's signals follow, in bytes for each sample. The pick-up and the reference are
+# written, and need room, only if the flags say MONITORS.
+VECTOR_SUM_AT, FLAGS_AT, PICKUP_AT, REFERENCE_AT, STATION_BYTES = 0, 8, 9, 17, 25
 _CACHE_LINE_BYTES = 64
 
 
-def buffer_bytes(cavities: int, capacity: int) -> int:
-    return (cavities * CAVITY_BYTES + STATION_BYTES) * capacity
+def buffer_bytes(cavities: int, capacity: int, has_monitors: bool = True) -> int:
+    return (cavities * CAVITY_BYTES + (STATION_BYTES if has_monitors else PICKUP_AT)) * capacity
 
 
 def aligned(count: int, dtype: Any, allocate: Any = np.zeros) -> NDArray:

@@ -16,8 +16,8 @@ _POOLED_BUFFERS = 2
 
 
 class Buffers:
-    def __init__(self, cavities: int) -> None:
-        self._sample_bytes = buffer_bytes(cavities, 1)
+    def __init__(self, cavities: int, has_monitors: bool) -> None:
+        self._sample_bytes = buffer_bytes(cavities, 1, has_monitors)
         self._pool: list[NDArray[np.uint8]] = []
 
     def take(self, samples: int) -> tuple[NDArray[np.uint8], int]:

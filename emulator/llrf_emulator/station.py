@@ -47,7 +47,7 @@ class Station:
     def __init__(self, config: StationConfig, seed: int = 0, model: str = "kernel") -> None:
         self._machine = _model_class(model)(config, seed)
         self._cavities = config.count
-        self._buffer = Buffers(config.count).take
+        self._buffer = Buffers(config.count, derived.has_monitors(config)).take
         self._outside: InProcess | None = None
 
     @classmethod

@@ -14,7 +14,7 @@ from llrf_emulator import InputError, LlrfError
 from llrf_emulator.wire.access import write_keys
 from llrf_emulator.wire.frames import AttachRequest
 from llrf_emulator.wire.loop_client import Loop
-from support import ROOT, fetch, needs_namespaces, refused, run
+from support import ROOT, cli, fetch, needs_namespaces, refused, run
 
 pytestmark = pytest.mark.llrf(clock="lockstep")
 
@@ -197,7 +197,8 @@ def test_a_client_in_another_namespace_reads_pvs_and_closes_the_loop():
 @needs_namespaces
 def test_it_runs_with_the_install_and_the_home_read_only(tmp_path):
     code = "from llrf_clients import RunningService as S; s = S(web=True); "
-    code += "s.wait_until_regulated(); print(s.client.get('name')); s.close()"
+    code += "s.wait_until_regulated(); "
+    code += "print(s.client.get('name'), 'cannot be kept' in s.log); s.close()"
     script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" &&'
     script += ' mount -o remount,ro,bind "$d" || exit 1'
     script += '; done; cd "$1"; shift; exec "$@"'
@@ -205,5 +206,12 @@ def test_it_runs_with_the_install_and_the_home_read_only(tmp_path):
     result = run(
         ["unshare", "-rm", "sh", "-c", script, "sh", ROOT, sys.executable, "-c", code], caches
     )
-    assert result.stdout.strip() == "xfel", result.stderr
+    assert result.stdout.strip() == "xfel True", result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_compile_says_where_the_cache_is_or_that_it_cannot_be_written(tmp_path):
+    assert "The compiled model is in" in cli("compile").stdout
+    (tmp_path / "file").touch()
+    result = cli("compile", env={"LLRF_CACHE_DIR": str(tmp_path / "file/cache")})
+    assert result.returncode == 1 and "Name another folder in LLRF_CACHE_DIR" in result.stderr

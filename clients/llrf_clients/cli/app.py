@@ -7,6 +7,7 @@ import typer
 
 from llrf_clients.cli.check import check
 from llrf_clients.cli.classroom import class_
+from llrf_clients.cli.compile import compile_
 from llrf_clients.cli.design import design
 from llrf_clients.cli.displays import displays
 from llrf_clients.cli.drill import drill
@@ -55,7 +56,7 @@ for _command in (
     serve, drill, class_, linac, keys,
     get, set_, watch, health, displays,
     info, files, header, twin, simulate, design, fit,
-    check, replay, sweep,
+    check, replay, sweep, compile_,
 ):  # fmt: skip
     # So that a negative number is a value.
     _settings = {"ignore_unknown_options": _command is set_}

@@ -140,7 +140,8 @@ def advance(
         if tile == whole_tiles:
             break
         if place == last:
-            section.state = (section.state + sample(sums, LANES - 1)) * section.span_pole
+            total = complex(lane(sums, 2 * LANES - 2), lane(sums, 2 * LANES - 1))
+            section.state = (section.state + total) * section.span_pole
             start, carry = singles(section.state), singles(0j)
         else:
             carry = last_sample(sums)

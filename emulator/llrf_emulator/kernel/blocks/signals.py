@@ -20,6 +20,7 @@ class Run(Struct):
     stop: int
     first_tile: int
     end_tile: int
+    is_last: bool  # a segment may start after it
 
 
 class Signals(Struct):

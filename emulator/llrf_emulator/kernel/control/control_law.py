@@ -91,7 +91,7 @@ def _to_polar(controller: Controller, signals: Signals, run: Run) -> None:
     for tile in range(run.first_tile, run.end_tile):
         setpoint = along(controller.setpoint, tile)
         # Not setpoint − error, whose rounding would give an empty cavity a phase.
-        field = signals.vector_sum[tile] + (unfiltered[tile] - errors[tile]) + seed
+        field = (signals.vector_sum[tile] + seed) + (unfiltered[tile] - errors[tile])
         amplitude = sqrt(maximum(power(field), 1e-36))
         direction = field / amplitude
         across = swapped(setpoint) * direction

@@ -1,15 +1,20 @@
 """How kernel functions are compiled, and where the machine code is cached."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
+import subprocess
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
 from numba.core.caching import UserProvidedCacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -44,12 +49,28 @@ class _LinkedOnly(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
+class _NotUnrolled(JITCodeLibrary):
+    """Most loops of the stages take one or two turns, and would pay for being unrolled."""
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
 class _StageCompiler(Compiler):
+    library_class: type[JITCodeLibrary] = _LinkedOnly
+
     def define_pipelines(self) -> Any:
         codegen = self.state.targetctx.codegen()
-        self.state.library = _LinkedOnly(codegen, self.state.func_id.func_qualname)
+        self.state.library = self.library_class(codegen, self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
         return super().define_pipelines()
+
+
+class _VectorCompiler(_StageCompiler):
+    library_class = _NotUnrolled
 
 
 _INTERNAL = {
@@ -76,11 +97,41 @@ def entry(function: Callable[..., Any], signature: Any) -> Any:
     return _cached(function, lambda cache: numba.njit(signature, cache=cache, **options)(function))
 
 
-def c_entry(function: Callable[..., Any], signature: Any) -> Any:
-    """As `entry`, for a function that other entries call by address without compiling it again."""
-    return _cached(
-        function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
-    )
+def c_entry(function: Callable[..., Any], signature: Any, is_in_vectors: bool = False) -> Any:
+    """As `entry`, for a function that other entries call by address without compiling it again.
+
+    `is_in_vectors` says that its loops are vectors already, so the compiler is to leave them alone.
+    """
+    options = _OPTIONS | ({"pipeline_class": _VectorCompiler} if is_in_vectors else {})
+    return _cached(function, lambda cache: numba.cfunc(signature, cache=cache, **options)(function))
+
+
+@contextlib.contextmanager
+def compiled_meanwhile(function: Callable[..., Any], getter: Callable[[], Any]) -> Iterator[None]:
+    """Let a second process put a function into the cache, by calling `getter`, if it is not there.
+
+    If that process fails, `getter` will compile the function here instead.
+    """
+    folder = cache_folder() / _source_hash(function)
+    if any(folder.glob("*.nbc")) or (os.cpu_count() or 1) < 2 or not can_write(folder):
+        yield
+        return
+    code = f"from {getter.__module__} import {getter.__name__}; {getter.__name__}()"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    try:
+        child = subprocess.Popen([sys.executable, "-P", "-c", code], env=environment, **quiet)
+    except OSError:
+        yield
+        return
+    with child:
+        yield
+
+
+def can_write(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
 
 
 def _source_hash(function: Callable[..., Any]) -> str:
@@ -127,17 +178,27 @@ def _cached(function: Callable[..., Any], compile_with: Callable[[bool], Any]) -
     config = numba.config
     users = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
     try:
-        config.CACHE_DIR = str(_cache_folder() / _source_hash(function))
+        config.CACHE_DIR = str(cache_folder() / _source_hash(function))
         config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
         return compile_with(True)
     # With no home, or a cache that is read-only, full or damaged. The stages stay compiled.
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+        _warn_of_the_cache()
         return compile_with(False)
     finally:
         config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = users
 
 
-def _cache_folder() -> Path:
+@functools.cache
+def _warn_of_the_cache() -> None:
+    warnings.warn(
+        f"The compiled model cannot be kept in {cache_folder()}, so every start compiles it again. "
+        "Set LLRF_CACHE_DIR to a folder that can be written, or fill it with `llrf-emu compile`.",
+        stacklevel=2,
+    )
+
+
+def cache_folder() -> Path:
     if chosen := os.environ.get("LLRF_CACHE_DIR"):
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "llrf-emulator")
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "llrf-emulator")  # noqa: PTH111

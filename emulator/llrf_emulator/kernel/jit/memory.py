@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from llrf_emulator.kernel.jit.simd import alternating
 from llrf_emulator.kernel.jit.vector_types import (
     COMPLEX64X8,
+    COMPLEX128X8,
     I32,
     LANES,
     Emitter,
@@ -26,6 +27,17 @@ def load_complex64(_: Any, pointer: Any, index: Any) -> Any:
         return [e.builder.load(_address(e, ir.VectorType(ir.FloatType(), 16)), align=4)]
 
     return COMPLEX64X8(pointer, types.int64), lowering(emit)
+
+
+@intrinsic
+def load_complex128(_: Any, pointer: Any, index: Any) -> Any:
+    """Eight complex128 from any position."""
+
+    def emit(e: Emitter) -> list[Any]:
+        both = e.builder.load(_address(e, ir.VectorType(ir.DoubleType(), 16)), align=8)
+        return [e.shuffle(both, both, range(start, 16, 2)) for start in (0, 1)]
+
+    return COMPLEX128X8(pointer, types.int64), lowering(emit)
 
 
 @intrinsic

@@ -176,15 +176,19 @@ def _mix(channel: Channel, scale: ChannelScale, by_forward: complex, by_modes: c
 
 
 @stage
-def draw_noise(measurement: Measurement, first_count: int, samples: int) -> None:
-    """Three channels in one loop, since each alone would leave the processor waiting."""
+def draw_noise(
+    measurement: Measurement, first_count: int, start: int, stop: int, probe: bool, waves: bool
+) -> None:
+    """For those samples of the segment. Channels share a loop, which keeps the processor busy."""
     drawn, probe_key = measurement.noise, measurement.probe.noise_key
     forward_key, reverse_key = measurement.forward.noise_key, measurement.reverse.noise_key
-    for pair in range((samples + 15) >> 4):
+    for pair in range(start >> 4, (stop + 15) >> 4):
         at, first = 6 * pair, first_count + 16 * pair
-        drawn[at], drawn[at + 3] = noise.draw(probe_key, first)
-        drawn[at + 1], drawn[at + 4] = noise.draw(forward_key, first)
-        drawn[at + 2], drawn[at + 5] = noise.draw(reverse_key, first)
+        if probe:
+            drawn[at], drawn[at + 3] = noise.draw(probe_key, first)
+        if waves:
+            drawn[at + 1], drawn[at + 4] = noise.draw(forward_key, first)
+            drawn[at + 2], drawn[at + 5] = noise.draw(reverse_key, first)
 
 
 @inline
@@ -205,16 +209,21 @@ def measure(
     has_other_modes: bool,
     detuning_hz: float,
 ) -> None:
-    """Also adds the probe to the vector sum, and writes the cavity's rows of the block."""
+    """Also adds the probe to the vector sum, and writes the cavity's rows of the block.
+
+    The waves are in no feedback path, so unwatched they are measured at the end of a segment alone.
+    """
     row, last = out.position + cavity * out.capacity, measurement.latest
     for tile in range(run.first_tile, run.end_tile):
+        is_last = run.is_last and tile == run.end_tile - 1
         if digitiser.is_exact:
             words = _exactly(measurement, signals, tile, cavity, has_other_modes)
         else:
-            words = _digitised(measurement, digitiser, signals, tile, has_other_modes)
+            has_waves = is_last or out.is_wanted
+            words = _digitised(measurement, digitiser, signals, tile, has_other_modes, has_waves)
         probe_words, forward_words, reverse_words = words
         signals.vector_sum[tile] = signals.vector_sum[tile] + probe_words if cavity else probe_words
-        if tile == run.end_tile - 1:
+        if is_last:
             last[0], last[1], last[2] = words
         if out.is_wanted:
             at, first, stop = row + tile * LANES, run.begin - tile * LANES, run.stop - tile * LANES
@@ -258,6 +267,7 @@ def _digitised(
     signals: Signals,
     tile: int,
     has_other_modes: bool,
+    has_waves: bool,
 ) -> tuple[Complex64x8, Complex64x8, Complex64x8]:
     forward, reverse, wave = measurement.forward, measurement.reverse, signals.forward[tile]
     at_probe = at_coupler = to_complex64(signals.field[tile])
@@ -265,17 +275,22 @@ def _digitised(
         alike, opposite = signals.alike_modes[tile], signals.opposite_modes[tile]
         at_probe, at_coupler = at_probe + (alike - opposite), at_coupler + (alike + opposite)
     probe_counts = times(measurement.probe.counts_by_modes, at_probe)
+    has_phase_noise = digitiser.has_phase_noise
+    if has_phase_noise:
+        probe_counts = product(probe_counts, measurement.probe.turns[tile])
+    drawn = measurement.noise
+    probe = _convert(digitiser, digitiser.probe, probe_counts, drawn[3 * tile])
+    if not has_waves:
+        return probe, probe, probe
     forward_counts = times(forward.counts_by_forward, wave)
     forward_counts = times_plus(forward.counts_by_modes, at_coupler, forward_counts)
     reverse_counts = times(reverse.counts_by_forward, wave)
     reverse_counts = times_plus(reverse.counts_by_modes, at_coupler, reverse_counts)
-    if digitiser.has_phase_noise:
-        probe_counts = product(probe_counts, measurement.probe.turns[tile])
+    if has_phase_noise:
         forward_counts = product(forward_counts, forward.turns[tile])
         reverse_counts = product(reverse_counts, reverse.turns[tile])
-    drawn = measurement.noise
     return (
-        _convert(digitiser, digitiser.probe, probe_counts, drawn[3 * tile]),
+        probe,
         _convert(digitiser, digitiser.forward, forward_counts, drawn[3 * tile + 1]),
         _convert(digitiser, digitiser.reverse, reverse_counts, drawn[3 * tile + 2]),
     )

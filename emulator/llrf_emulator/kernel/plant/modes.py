@@ -49,7 +49,8 @@ class PassbandMode(Struct):
 
 
 class Modes(Struct):
-    inward: Complex128x8  # (e^{λT} − 1)/λ times a⁻¹ to a⁻⁸
+    by_forward: Complex128x8  # each input's gain, times (e^{λT} − 1)/λ and a⁻¹ to a⁻⁸
+    by_beam: Complex128x8
     powers: Complex128x8  # a¹ to a⁸
     reference_inverse_powers: Complex128x8
     reference_powers: Complex128x8
@@ -119,7 +120,8 @@ def retune(modes: Modes, detuning_rad_per_s: float, grid: Grid) -> None:
         slope.real * departure_rad, slope.imag * departure_rad
     )
     modes.powers = modes.reference_powers * turn
-    modes.inward = modes.reference_inverse_powers * conjugate(turn) * modes.hold_s
+    inward = modes.reference_inverse_powers * conjugate(turn) * modes.hold_s
+    modes.by_forward, modes.by_beam = inward * modes.drive_coupling, inward * modes.half_alpha
     for index in range(modes.other_count):
         sections.turn(modes.others[index].section, departure_rad)
 
@@ -191,8 +193,7 @@ def respond(modes: Modes, signals: Signals, run: Run, beam_follows_field: bool) 
 def _respond_tile_by_tile(modes: Modes, signals: Signals, run: Run) -> None:
     forward, beam, field = signals.exact_forward, signals.beam, signals.field
     start = spread(modes.field)
-    powers, inward = modes.powers, modes.inward
-    by_forward, by_beam = inward * modes.drive_coupling, inward * modes.half_alpha
+    powers, by_forward, by_beam = modes.powers, modes.by_forward, modes.by_beam
     for tile in range(run.first_tile, run.end_tile):
         sums = running_sum(fma(forward[tile], by_forward, beam[tile] * by_beam))
         after = (sums + start) * powers

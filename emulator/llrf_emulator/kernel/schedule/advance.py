@@ -7,13 +7,13 @@ from llrf_emulator.kernel.blocks.signals import Run, peek, poke
 from llrf_emulator.kernel.blocks.timing import BEAM_GATE, RF_PERMIT
 from llrf_emulator.kernel.control import control_law
 from llrf_emulator.kernel.jit.compiler import inline, stage
-from llrf_emulator.kernel.jit.memory import align_stack, store
+from llrf_emulator.kernel.jit.memory import align_stack, load_complex128, store
 from llrf_emulator.kernel.jit.simd import singles, spread
 from llrf_emulator.kernel.jit.structs import Pointer, call, samples_of
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex128x8
 from llrf_emulator.kernel.plant import amplifier, cavity, measurement, modes, ring
 from llrf_emulator.kernel.schedule import foresight, idle
-from llrf_emulator.kernel.schedule.segment import prepare_plant, start_segment
+from llrf_emulator.kernel.schedule.segment import prepare_plant
 from llrf_emulator.kernel.schedule.state import State, state_at
 
 
@@ -34,9 +34,11 @@ def advance(address: int) -> int:
             if _is_unseen(state) and _is_drained(state) and not _is_driven(state):
                 idle.skip_to_tick(state, end)
             done = state.sample - first
-            start_segment(state, request.piezo_v[done] if request.has_piezo else state.held_piezo_v)
+            piezo_v = request.piezo_v[done] if request.has_piezo else state.held_piezo_v
+            state.outside_piezo_v = piezo_v
+            call(state.start_segment, address)
             if not state.extras.at_segment and foresight.applies(state):
-                _draw_noise(state)
+                _draw_segments_noise(state)
                 foresight.foresee(state)
         run.begin = state.sample - run.segment_start
         run.stop = min(state.segment_end, end) - run.segment_start
@@ -46,6 +48,7 @@ def advance(address: int) -> int:
             # Whole tiles where the delay allows, since a part of one is computed twice.
             run.stop = reach & -LANES if reach & -LANES > run.begin else reach
         run.first_tile, run.end_tile = run.begin // LANES, (run.stop + LANES - 1) // LANES
+        run.is_last = run.segment_start + run.stop == min(state.segment_end, end)
         state.destination.position = request.first_position + run.segment_start - first
 
         _take_inputs(state, run.segment_start - first)
@@ -59,7 +62,7 @@ def advance(address: int) -> int:
         if is_answering:
             control_law.answer(state.controller, state.signals, run, state.digitiser.is_exact)
         state.sample = run.segment_start + run.stop
-        if not state.is_idle and state.sample == min(state.segment_end, end):
+        if not state.is_idle and run.is_last:
             _note_last_sample(state)
     return 0
 
@@ -88,8 +91,14 @@ def _take_inputs(state: State, position: int) -> None:
 def _copy_in(
     signal: Pointer[Complex128x8], given: Pointer[complex], position: int, run: Run
 ) -> None:
-    for offset in range(run.begin, run.stop):
-        poke(signal, offset, given[position + offset])
+    offset = run.begin
+    while offset < run.stop:
+        if offset % LANES == 0 and offset + LANES <= run.stop:
+            signal[offset // LANES] = load_complex128(given, position + offset)
+            offset += LANES
+        else:
+            poke(signal, offset, given[position + offset])
+            offset += 1
 
 
 @inline
@@ -139,14 +148,20 @@ def _coast(state: State) -> None:
 
 
 @inline
-def _draw_noise(state: State) -> None:
-    if state.digitiser.has_noise and not state.has_noise:
-        state.has_noise, start = True, state.run.segment_start
-        first_count = start * state.digitiser.noise_counts_per_sample
-        for index in range(state.cavity_count):
-            measurement.draw_noise(
-                state.cavities[index].measurement, first_count, state.segment_end - start
-            )
+def _draw_noise(state: State, start: int, stop: int, probe: bool, waves: bool) -> None:
+    first_count = state.run.segment_start * state.digitiser.noise_counts_per_sample
+    for index in range(state.cavity_count):
+        each = state.cavities[index].measurement
+        measurement.draw_noise(each, first_count, start, stop, probe, waves)
+
+
+@inline
+def _draw_segments_noise(state: State) -> None:
+    """The probe's, and the waves' too if they are watched."""
+    probe, waves = not state.has_probe_noise, state.destination.is_wanted and not state.has_noise
+    if state.digitiser.has_noise and (probe or waves):
+        state.has_probe_noise, state.has_noise = True, state.has_noise or waves
+        _draw_noise(state, 0, state.segment_end - state.run.segment_start, probe, waves)
 
 
 @inline
@@ -154,7 +169,9 @@ def _pass_through_plant(state: State) -> None:
     run, signals, out, extras = state.run, state.signals, state.destination, state.extras
     is_from_outside = not state.controller.is_driving
     follows_field = state.beam.follows_field and state.beam.is_on and not state.request.has_beam
-    _draw_noise(state)
+    _draw_segments_noise(state)
+    if run.is_last and state.digitiser.has_noise and not state.has_noise:
+        _draw_noise(state, run.stop - 1, run.stop, False, True)
     if state.is_idle:
         for tile in range(run.first_tile, run.end_tile):
             signals.exact_forward[tile] = signals.field[tile] = spread(0j)
@@ -182,11 +199,11 @@ def _pass_through_plant(state: State) -> None:
             detuning_hz,
         )
     if state.cavity_count > 1:
+        weight = 1 / state.cavity_count
         for tile in range(run.first_tile, run.end_tile):
-            signals.vector_sum[tile] = signals.vector_sum[tile] * (1 / state.cavity_count)
-            signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] * (
-                1 / state.cavity_count
-            )
+            signals.vector_sum[tile] = signals.vector_sum[tile] * weight
+            if state.digitiser.is_exact:
+                signals.exact_vector_sum[tile] = signals.exact_vector_sum[tile] * weight
     if out.is_wanted:
         _write_station_signals(state)
     if extras.after_cavities:

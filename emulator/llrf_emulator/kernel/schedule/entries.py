@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from llrf_emulator import block
 from llrf_emulator.config.derived import LARGEST_DRIVE_SQRT_W
-from llrf_emulator.kernel.jit.compiler import c_entry, entry, inline
+from llrf_emulator.kernel.jit.compiler import c_entry, compiled_meanwhile, entry, inline
 from llrf_emulator.kernel.jit.structs import call, pointer_caster
-from llrf_emulator.kernel.schedule import advance
+from llrf_emulator.kernel.schedule import advance, segment
 from llrf_emulator.kernel.schedule.state import State, state_at
 
 ACCEPTED = -1
@@ -23,7 +23,12 @@ _doubles_at, _bytes_at = pointer_caster(float), pointer_caster(np.uint8)
 @dataclass(frozen=True)
 class Entries:
     loop: Any
+    segment: Any
     advance: Any
+
+
+def segment_entry() -> Any:
+    return c_entry(segment.start_segment, types.int64(types.int64), is_in_vectors=True)
 
 
 @functools.cache
@@ -31,10 +36,13 @@ def entries() -> Entries:
     integer = types.int64
     buffer = types.Array(types.uint8, 1, "C")
     drive = types.Array(types.complex128, 1, "C", readonly=True)
-    return Entries(
-        c_entry(advance.advance, integer(integer)),
-        entry(_advance, integer(integer, integer, integer, drive, buffer, integer, integer)),
-    )
+    # The two halves of the model take about as long as each other to compile.
+    with compiled_meanwhile(segment.start_segment, segment_entry):
+        loop = c_entry(advance.advance, integer(integer), is_in_vectors=True)
+        called = entry(
+            _advance, integer(integer, integer, integer, drive, buffer, integer, integer)
+        )
+    return Entries(loop, segment_entry(), called)
 
 
 @inline

@@ -172,7 +172,7 @@ class Machine(Model):
     def _load_state(self, saved: Any) -> None:
         extras.make_room(self.state.extras, len(self.effects), self.config.count)
         self.state.load(saved[0])
-        extras.link(self.state, self.config, self.effects)
+        self._link()
         self._loaded = dict(saved[1])
 
     def _hold(self, drive_sqrt_w: complex) -> None:
@@ -265,7 +265,7 @@ class Machine(Model):
             configure = partial(limits.configure, state.extras.cavities[index].limits, grid)
             self._load(f"limits {index}", configure, config.of_cavity(index))
         extras.configure(state.extras, config)
-        extras.link(state, config, self.effects)
+        self._link()
         state.has_new_filters = True
         state.needs_grid = (
             state.amplifier.has_modulator
@@ -278,6 +278,12 @@ class Machine(Model):
         if config["controller.source"] == "PV":
             direction = derived.phasor(0, config["drive.phase_deg"])
             state.held_drive_sqrt_w = config["drive.amplitude_sqrt_w"] * direction
+
+    def _link(self) -> None:
+        """Addresses differ from process to process, so this also follows a restored snapshot."""
+        self.state.own_address = self.state.address
+        self.state.start_segment = entries().segment.address
+        extras.link(self.state, self.config, self.effects)
 
     def _load(self, part: str, configure: Callable[..., None], values: Values, *more: Any) -> None:
         self._loaded[part] = dependencies.load(self._loaded.get(part), configure, values, *more)

@@ -8,6 +8,7 @@ from llrf_emulator.kernel.blocks.timing import BEAM_GATE, FLAT_TOP, NEVER, RF_GA
 from llrf_emulator.kernel.control import controller, interlocks, tuner_loop
 from llrf_emulator.kernel.control.feedforward import is_filling_at
 from llrf_emulator.kernel.jit.compiler import inline, stage
+from llrf_emulator.kernel.jit.memory import align_stack
 from llrf_emulator.kernel.jit.structs import call
 from llrf_emulator.kernel.jit.vector_types import LANES
 from llrf_emulator.kernel.plant import (
@@ -21,15 +22,17 @@ from llrf_emulator.kernel.plant import (
     mechanics,
     modes,
 )
-from llrf_emulator.kernel.schedule.state import State
+from llrf_emulator.kernel.schedule.state import State, state_at
 from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK, STEADY_POINTS
 
 _EMPTY_SQRT_J = 1e-9
 _NEGLIGIBLE = 1e-18
 
 
-@stage
-def start_segment(state: State, piezo_v: float) -> None:
+def start_segment(address: int) -> int:
+    """For the `State` at that address."""
+    align_stack()
+    state = state_at(address)
     sample, timing, grid = state.sample, state.timing, state.grid
     length = sample - state.run.segment_start
     state.last.last_lane = (length - 1) & (LANES - 1)
@@ -58,7 +61,7 @@ def start_segment(state: State, piezo_v: float) -> None:
         state.next_grid_point += grid.step_samples
         state.grid_points += 1
         environment.move_piezo(state.environment, timing, grid, sample)
-        state.environment.piezo_v += piezo_v
+        state.environment.piezo_v += state.outside_piezo_v
         for index in range(state.cavity_count):
             cavity.grid_step(state.cavities[index], state.environment)
 
@@ -73,7 +76,7 @@ def start_segment(state: State, piezo_v: float) -> None:
         end += points * grid.step_samples
     end = min(end, sample + state.longest_segment_samples)
     state.segment_end = min(end, timing.next_event, state.faults.next_due)
-    state.has_noise = state.is_foreseen = False
+    state.has_probe_noise = state.has_noise = state.is_foreseen = False
     samples = state.segment_end - sample
     control = state.controller
     if state.controller_is_selected and (control.must_restart or not control.is_driving):
@@ -93,6 +96,7 @@ def start_segment(state: State, piezo_v: float) -> None:
     )
     if not state.is_idle:
         prepare_plant(state)
+    return 0
 
 
 @stage

@@ -30,6 +30,7 @@ class Request(Struct):
 
 class State(Struct):
     own_address: int
+    start_segment: int  # the address of that function
     grid: Grid
     timing: Timing
     beam: Beam
@@ -52,6 +53,7 @@ class State(Struct):
     is_external: bool
     held_drive_sqrt_w: complex  # or else this does
     held_piezo_v: float
+    outside_piezo_v: float  # at the start of the segment
 
     request: Request
     destination: Destination
@@ -67,7 +69,8 @@ class State(Struct):
     # What the segment was prepared for. A change of either starts a new one.
     controller_is_selected: bool
     beam_is_given: bool
-    has_noise: bool  # for this segment
+    has_probe_noise: bool  # drawn for this segment
+    has_noise: bool  # likewise, for every channel
     is_foreseen: bool  # the whole segment's drive is known, though the delay is shorter
     is_idle: bool  # all fields are zero, and have been since before this segment
 

@@ -84,8 +84,7 @@ def make_room(extras: Extras, count: int, cavities: int) -> None:
 
 
 def link(state: State, config: StationConfig, added: Sequence[Effect]) -> None:
-    """Addresses differ from process to process, so this also follows a restored snapshot."""
-    extras, state.own_address = state.extras, state.address
+    extras = state.extras
     for number, effect in enumerate(added):
         effects.link(extras.effects[number], effect, extras.call)
     # Once it is on it stays on, so that a loss that is switched off is also taken away.
