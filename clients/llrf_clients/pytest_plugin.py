@@ -25,6 +25,7 @@ _DEFAULTS: dict[str, Any] = {
     "arguments": (),
     "regulated": None,
     "command": "serve",
+    "profile": (),
 }
 _CA_PORT = pytest.StashKey[int]()
 _ADDRESSES = pytest.StashKey[str]()  # that libca's context was made with
@@ -103,8 +104,15 @@ def _options(request: pytest.FixtureRequest) -> dict[str, Any]:
 
             given["overrides"] = merged(options["overrides"], given["overrides"])
         options |= given
+    uses = [options["profile"]] if isinstance(options["profile"], str) else options["profile"]
+    options["profile"] = [_profile_beside(request.path.parent, use) for use in uses]
     beside_test = request.path.parent / options["station"]
     return options | {"station": beside_test} if beside_test.is_file() else options
+
+
+def _profile_beside(folder: Path, use: str) -> str:
+    source, _, prefix = use.rpartition("=")
+    return f"{folder / source}={prefix}" if (folder / source).is_file() else use
 
 
 def _can_regulate(service: "RunningService") -> bool:

@@ -51,6 +51,7 @@ class RunningService:
         command: `serve` or `drill`.
         waits: Whether to wait until the service is ready. Otherwise, use only `is_ready` and
             `close` until `is_ready` returns true.
+        profile: A site's own PV names, as `NAME=PREFIX`, or a list with one for each cavity.
 
     Attributes:
         client: A `Client` of the service.
@@ -80,6 +81,7 @@ class RunningService:
         arguments: Sequence[str] = (),
         command: str = "serve",
         waits: bool = True,
+        profile: str | Sequence[str] = (),
     ) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="llrf-service-")
         self._log, self._ready_file = (
@@ -93,6 +95,8 @@ class RunningService:
             "--stop-with-input",
         ]
         flags += [f"--set={key}={toml_value(value)}" for key, value in (overrides or {}).items()]
+        uses = [profile] if isinstance(profile, str) else profile
+        flags += [f"--profile={use}" for use in uses if use]
         flags += (
             ["--ideal"] * ideal
             + ["--no-web"] * (not web)

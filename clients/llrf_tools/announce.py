@@ -19,6 +19,10 @@ def print_addresses(facts: dict[str, Any], plan: Plan) -> None:
         f"{plan.clock}. Ctrl-C stops it.",
         "",
         f"  Channel Access  {host}:{facts['ca_port']}, prefix {prefix}",
+        *(
+            f"  Profile         {each['name']}, prefix {each['prefix']}"
+            for each in facts["profiles"]
+        ),
         f"  ZMQ             {facts['zmq']}",
         f"  UDP loop        {host}:{facts['udp_port']}",
     ]

@@ -27,6 +27,7 @@ from llrf_emulator.wire.plan import DEFAULT_ZMQ_PORT
 from llrf_emulator.wire.status import Status
 from llrf_emulator.wire.whole_files import write_whole
 from llrf_ioc import overview
+from llrf_ioc.profiles import profile as profiles
 from llrf_ioc.pvs import PvTable
 from llrf_ioc.ready_file import ReadyFile
 
@@ -51,6 +52,12 @@ FIELDS = (
         limits=(-1, 2**53),
         kind=Kind.INTEGER,
     ),
+    Setting(
+        "profile",
+        "A site's own PV names, as NAME=PREFIX. A file is looked for beside this one.",
+        "",
+        kind=Kind.TEXT,
+    ),
     _port("zmq_port", "By default 7600, 7610 and so on. Its page is four above."),
     _port("ca_port", "By default 5064, 5066 and so on."),
 )
@@ -65,6 +72,9 @@ class Member:
     zmq_port: int
     ca_port: int
     settings: dict[str, Any]
+    profile: str = ""
+    site_names: frozenset[str] = frozenset()  # under the profile's prefix
+    shared_names: frozenset[str] = frozenset()
 
     @property
     def address(self) -> str:
@@ -95,6 +105,9 @@ def read_linac(path: Path) -> list[Member]:
         raise InputError(f"{path}: {error}") from None
     if len({member.prefix for member in members}) < len(members):
         raise InputError(f"{path}: two stations have the same prefix.")
+    names = [name for member in members for name in member.site_names]
+    if len(set(names)) < len(names):
+        raise InputError(f"{path}: two stations give their profiles the same prefix.")
     return members
 
 
@@ -110,6 +123,11 @@ def _member(entry: Any, index: int, folder: Path) -> Member:
     PvTable(values["prefix"], config.count)
     if derived.is_pulsed(config) and config["timing.repetition_rate_hz"] % 1:
         raise InputError(f"{name}: a common trigger needs a whole timing.repetition_rate_hz.")
+    if values["profile"]:
+        values["profile"] = profiles.beside(folder, values["profile"])
+        (profile,) = profiles.load_profiles([values["profile"]], config.count)
+        values["shared_names"] = shared = frozenset(profile.shared_names)
+        values["site_names"] = frozenset(profile.whole_names.values()) - shared
     values["seed"] = index if values["seed"] < 0 else values["seed"]
     values["zmq_port"] = values["zmq_port"] or DEFAULT_ZMQ_PORT + 10 * index
     values["ca_port"] = values["ca_port"] or 5064 + 2 * index
@@ -191,6 +209,9 @@ class Linac:
 
     def _launch(self, member: Member) -> RunningService:
         flags = [f"--bind={self._host}", "--on-the-second", *self._flags]
+        earlier = self._members[: self._members.index(member)]
+        if any(member.shared_names & other.shared_names for other in earlier):
+            flags.append("--no-shared-pvs")
         if not self._takes_any_ports:
             flags += [
                 f"--zmq-port={member.zmq_port}",
@@ -202,6 +223,7 @@ class Linac:
             "seed": member.seed,
             "prefix": member.prefix,
             "web": self._web,
+            "profile": member.profile,
         }
         return RunningService(member.station, **options, arguments=flags, waits=False)
 

@@ -1,5 +1,6 @@
 """The whole emulator in one process, with no clock and no socket."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
 from os import PathLike
@@ -12,6 +13,7 @@ from llrf_emulator import effects
 from llrf_emulator.block import Block
 from llrf_emulator.buffers import Buffers
 from llrf_emulator.config import derived, frontend, loader
+from llrf_emulator.config.declaration import find, procedures
 from llrf_emulator.config.live_tables import table_in_force
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.tables import Table
@@ -46,6 +48,8 @@ class Station:
 
     def __init__(self, config: StationConfig, seed: int = 0, model: str = "kernel") -> None:
         self._machine = _model_class(model)(config, seed)
+        if key := procedures.needing_a_service(config):
+            warnings.warn(f"{key} has no effect here. It acts only in a service.", stacklevel=2)
         self._cavities = config.count
         self._buffer = Buffers(config.count, derived.has_monitors(config)).take
         self._outside: InProcess | None = None
@@ -157,6 +161,8 @@ class Station:
         Raises:
             InputError: The key is unknown or cannot change during a run, or the value is refused.
         """
+        if find(key)[0].key in procedures.KEYS:
+            raise InputError(f"{key} acts only in a service. Start one with `llrf-emu serve`.")
         self._machine.set(key, value, at_sample)
 
     def table(self, key: str) -> Table | None:

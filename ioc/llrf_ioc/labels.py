@@ -2,6 +2,7 @@
 
 import re
 
+from llrf_emulator.config.declaration.procedures import MOST_MODES
 from llrf_emulator.config.declaration.protection import INTERLOCKS
 from llrf_ioc.pvs import Pv
 
@@ -34,7 +35,7 @@ MAIN_READINGS = (
 )
 CAVITY_COLUMNS = ("VOLTAGE", "PROBE:PHASE", "FWD:POWER", "REV:POWER", "MEAS:DETUNING", "DECAY:QL")
 # The switches whose request the station can overrule, and the PVs that show the outcome.
-STATES = {"RF:ENABLE": "RF:STATE", "BEAM:ENABLE": "BEAM:STATE"}
+STATES = {"RF:ENABLE": "RF:STATE", "BEAM:ENABLE": "BEAM:STATE", "AMP:ENABLE": "AMP:STATE"}
 # From Okabe and Ito's colour-blind-safe palette, less the red and orange that alarms use.
 COLOURS = {"probe": "#0072b2", "forward": "#009e73", "reverse": "#cc79a7", "truth": "#000000"}
 
@@ -75,6 +76,33 @@ _LABELS = {
     "drill.finish": "Give up",
     "post_mortem.count": "Trip on record",
     "time_s": "Simulated time",
+    "amplifier.enable": "Amplifier",
+    "amplifier.state": "Amplifier",
+    "amplifier_calibration.start": "Amplifier calibration",
+    "amplifier_calibration.ramp_percent": "Top of the ramp",
+    "amplifier_calibration.apply": "Slope and drive limit",
+    "amplifier_calibration.slope": "Measured slope",
+    "amplifier_calibration.largest_drive_percent": "Measured largest drive",
+    "amplifier_calibration.power_kw": "Largest power",
+    "chirp.start": "Chirp",
+    "mode_scan.start": "Mode scan",
+    "characterisation.start": "Characterisation",
+    "characterisation.pulse_s": "Self-excited pulse",
+    "characterisation.apply_q": "Measured loaded Q",
+    "characterisation.apply_scale": "Measured probe scale",
+    "characterisation.q_loaded": "Loaded Q from the pulse",
+    "characterisation.probe_scale": "Probe scale",
+    "model.q_loaded": "Assumed loaded Q",
+    "model.slope": "Assumed slope",
+    "procedure.abort": "Running procedure",
+    "stepper.is_moving": "Moving",
+    "stepper.is_at_low_limit": "At the low limit",
+    "stepper.is_at_high_limit": "At the high limit",
+    "stepper.signed_steps": "Signed count",
+    "stepper.total_steps": "Total count",
+    "piezo_loop.enable": "Piezo controller",
+    "piezo_loop.hz_per_v": "Piezo sensitivity",
+    **{f"mode_scan.mode_{n}_hz": f"Mode {n}" for n in range(1, MOST_MODES + 1)},
     "ratio": "Real-time ratio",
     "load_percent": "Engine load",
     **{f"latched.{name}": text for name, (_, text) in INTERLOCKS.items()},
@@ -101,9 +129,9 @@ def verb(pv: Pv) -> str:
     last = pv.name.rpartition(":")[2]
     verbs = {"TRIG": "Trigger", "FORGET": "Clear", "FINISH": "End the drill"}
     is_fault = pv.source.key.startswith("fault.") and last != "CLEAR"
-    return "Inject" if is_fault else verbs.get(last, last.capitalize())
+    return "Inject" if is_fault else verbs.get(last, last.partition("_")[0].capitalize())
 
 
 def section(name: str) -> str:
     """The heading for the settings whose keys start with this word."""
-    return {"rf": "RF", "fault": "Faults"}.get(name, name.capitalize())
+    return {"rf": "RF", "fault": "Faults"}.get(name, name.replace("_", " ").capitalize())

@@ -47,6 +47,8 @@ class Properties:
     description: str = ""
     unit: str = ""
     precision: int = 0
+    is_integer: bool = False  # it takes only whole numbers
+    is_long_text: bool = False  # Channel Access serves it as an array of characters
     choices: tuple[str, ...] = ()
     capacity: int = 1  # points of a waveform, or bytes of a text with its NUL
     display: tuple[float, float] = (0.0, 0.0)

@@ -18,6 +18,8 @@ from llrf_ioc.children import Child
 from llrf_ioc.database import Database
 from llrf_ioc.engine_process import EngineProcess
 from llrf_ioc.keepers import RecorderKeeper, keep_page
+from llrf_ioc.profiles.profile import Profile
+from llrf_ioc.profiles.site import SiteNames, check_may_serve
 from llrf_ioc.pv_mirror import PvMirror
 from llrf_ioc.pvs import DEFAULT_PREFIX, PvTable
 from llrf_ioc.ready_file import ReadyFile
@@ -40,6 +42,9 @@ class ServiceOptions:
     pva_port: int | None = None
     record: Path | None = None
     ready_file: Path | None = None
+    profiles: tuple[Profile, ...] = ()
+    may_serve_site_names: bool = False  # beyond loopback
+    serves_shared_pvs: bool = True
 
 
 class Service:
@@ -54,6 +59,8 @@ class Service:
         self._plan, self._options, self._warn = plan, options, warn
         station = plan.station
         self._table = PvTable(options.prefix, station["cavity.count"], station["epics.aliases"])
+        check_may_serve(options.profiles, plan.access.bind, options.may_serve_site_names)
+        self._site = SiteNames(options.profiles, self._table, options.serves_shared_pvs)
         self._children: dict[str, Child] = {}
         self._tasks: list[asyncio.Task] = []
         self._exits = contextlib.AsyncExitStack()
@@ -83,7 +90,7 @@ class Service:
     async def _open(self) -> None:
         options, access = self._options, self._plan.access
         pva_server = _pva_server() if options.pva_port is not None else None
-        other = asyncio.create_task(network.other_server(f"{options.prefix}HEARTBEAT", access.bind))
+        others = asyncio.create_task(self._warn_of_other_servers())
         tcp, udp = map(self._exits.enter_context, network.open_port(access.bind, options.ca_port))
         self._plan = plan = replace(self._plan, private_folder=self._private_folder())
         self.facts = {
@@ -91,7 +98,8 @@ class Service:
             "prefix": options.prefix,
             "ca_port": tcp.getsockname()[1],
             "pid": os.getpid(),
-            "has_aliases": bool(plan.station["epics.aliases"]),
+            "has_aliases": bool(plan.station["epics.aliases"] or options.profiles),
+            "profiles": [{"name": each.name, "prefix": each.prefix} for each in options.profiles],
         }
         self._children["engine"] = await self._engine_process.take(plan)
         if options.record:
@@ -102,11 +110,7 @@ class Service:
                 network.listening("the page", access.bind, options.web_port)
             )
             await self._start_page()
-        if address := await other:
-            self._warn(
-                f"{options.prefix} is already served at {address}. Clients may reach either. "
-                "Choose another --prefix."
-            )
+        await others
         from llrf_ioc.ca.server import CaServer
 
         ports = await self._engine_ports()
@@ -114,12 +118,31 @@ class Service:
             self._serve(ports, lambda database: CaServer(database, tcp, udp), pva_server)
         )
 
+    async def _warn_of_other_servers(self) -> None:
+        async def ask(prefix: str, name: str, cure: str) -> None:
+            if address := await network.other_server(name, self._plan.access.bind):
+                self._warn(
+                    f"{prefix} is already served at {address}. Clients may reach either. {cure}"
+                )
+
+        own, profiles = self._options.prefix, self._options.profiles
+        for profile in profiles:
+            if profile.unplaced:
+                self._warn(
+                    f"{profile.prefix} does not have the form of a {profile.name} prefix, so "
+                    f"{len(profile.unplaced)} PVs that lie outside it are not served."
+                )
+        await asyncio.gather(
+            ask(own, f"{own}HEARTBEAT", "Choose another --prefix."),
+            *(ask(each.prefix, each.telltale, "It may be the real machine.") for each in profiles),
+        )
+
     async def _serve(self, ports: dict[str, Any], ca_server: Any, pva_server: Any) -> None:
         options, plan, access = self._options, self._plan, self._plan.access
         self.mirror = mirror = PvMirror(plan)
         self._exits.callback(mirror.close)
         await mirror.open()
-        database = Database(mirror, self._table)
+        database = Database(mirror, self._table, self._site)
         mirror.listeners.append(self._watch_pace)
         is_ready = asyncio.Event()
         self._tasks += map(

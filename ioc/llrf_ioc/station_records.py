@@ -39,8 +39,9 @@ def properties_of(pv: Pv) -> Properties:
         plain(pv.source.description),
         plain(pv.unit),
         pv.precision if pv.kind in ("number", "waveform") else 0,
-        pv.choices,
-        {"waveform": points, "text": _LONGEST_TEXT}.get(pv.kind, 1),
+        is_integer=pv.source.kind == Kind.INTEGER,
+        choices=pv.choices,
+        capacity={"waveform": points, "text": _LONGEST_TEXT}.get(pv.kind, 1),
         display=limits,
         drive=limits,
     )

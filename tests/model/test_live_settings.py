@@ -9,7 +9,7 @@ import pytest
 from llrf_emulator import Station
 from llrf_emulator.block import SIGNALS
 from llrf_emulator.config import loader
-from llrf_emulator.config.declaration import SETTINGS
+from llrf_emulator.config.declaration import SETTINGS, procedures
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.config.station_config import Given
 from llrf_emulator.config.tables import table_from_setting
@@ -157,7 +157,9 @@ NOT_IN_THE_MODEL = {
 KEYS = [
     key
     for key, setting in SETTINGS.items()
-    if setting.live and setting.kind is not Kind.ACTION and key not in NOT_IN_THE_MODEL
+    if setting.live
+    and setting.kind is not Kind.ACTION
+    and key not in {*NOT_IN_THE_MODEL, *procedures.KEYS}
 ]
 LEFT_OUT_OF_THE_REFERENCE = ("fault.", "interlocks.", "cavity.quench", "loop.controller_lost")
 # The busy station is no ring. The random stations hold these to the reference.

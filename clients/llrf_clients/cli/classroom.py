@@ -44,6 +44,8 @@ def class_(
         ),
     ] = None,
     settings: options.Settings = None,
+    profile: serving.Profiles = None,
+    site_names: serving.SiteNames = False,
     bind: serving.Bind = "127.0.0.1",
     keys_file: serving.Keys = None,
     is_open: serving.Open = False,
@@ -75,5 +77,7 @@ def class_(
         web_port=web_port or DEFAULT_WEB_PORT * (ports is serving.Ports.DEFAULT),
         output=output or Path(time.strftime("class-%Y%m%d-%H%M%S")),
         ready_file=ready_file,
+        profiles=tuple(profile or ()),
+        may_serve_site_names=site_names,
     )
     asyncio.run(serving.until_stopped(Classroom(source, names, chosen).run, stop_with_input))

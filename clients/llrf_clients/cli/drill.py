@@ -7,6 +7,7 @@ import typer
 
 from llrf_clients.cli import options, serving
 from llrf_emulator.wire.plan import Clock
+from llrf_ioc.profiles.profile import load_profiles
 from llrf_ioc.pvs import DEFAULT_PREFIX
 
 
@@ -38,6 +39,8 @@ def drill(
     clock: serving.ClockOption = Clock.REALTIME,
     speed: serving.Speed = None,
     prefix: serving.Prefix = DEFAULT_PREFIX,
+    profile: serving.Profiles = None,
+    site_names: serving.SiteNames = False,
     bind: serving.Bind = "127.0.0.1",
     keys_file: serving.Keys = None,
     is_open: serving.Open = False,
@@ -72,6 +75,7 @@ def drill(
         "stay": web if stay is None else stay,
     }
     config, script = load_drill(source, given["seed"], options.overrides(settings))
+    given["profiles"] = load_profiles(profile or (), config.count)
     script["started_by"] = "trainee" if (web if wait is None else wait) else ""
     serving.run_service(
         config,

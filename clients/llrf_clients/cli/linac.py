@@ -19,6 +19,7 @@ def linac(
     ] = "127.0.0.1",
     keys_file: serving.Keys = None,
     is_open: serving.Open = False,
+    site_names: serving.SiteNames = False,
     ports: serving.PortsOption = serving.Ports.DEFAULT,
     web: serving.Web = False,
     ready_file: serving.ReadyFile = None,
@@ -44,5 +45,6 @@ def linac(
         return
     Access.chosen(host, keys_file, is_open, False)
     flags = [f"--keys={keys_file}"] * bool(keys_file) + ["--open"] * is_open
+    flags += ["--site-names"] * site_names
     made = linacs.Linac(file, host, flags, web, ports is serving.Ports.AUTO, ready_file)
     asyncio.run(serving.until_stopped(made.run, stop_with_input))

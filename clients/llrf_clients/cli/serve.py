@@ -11,6 +11,7 @@ from llrf_emulator.config.autosave import restore
 from llrf_emulator.errors import InputError, shown
 from llrf_emulator.recording.layout import UNITS
 from llrf_emulator.wire.plan import Clock
+from llrf_ioc.profiles.profile import load_profiles, with_settings
 from llrf_ioc.pvs import DEFAULT_PREFIX
 
 
@@ -22,6 +23,15 @@ def serve(
     clock: serving.ClockOption = Clock.REALTIME,
     speed: serving.Speed = None,
     prefix: serving.Prefix = DEFAULT_PREFIX,
+    profile: serving.Profiles = None,
+    site_names: serving.SiteNames = False,
+    shared_pvs: Annotated[
+        bool,
+        typer.Option(
+            help="Serve the profile's PVs that neighbouring cavities share. Only one of several "
+            "services should."
+        ),
+    ] = True,
     bind: serving.Bind = "127.0.0.1",
     keys_file: serving.Keys = None,
     is_open: serving.Open = False,
@@ -76,6 +86,8 @@ def serve(
             f"--record-signals takes some of {', '.join(UNITS)}, not {shown(min(unknown))}."
         )
     config = options.station(source, settings, ideal)
+    given["profiles"] = load_profiles(profile or (), config.count)
+    config = with_settings(config, given["profiles"])
     extras: dict[str, Any] = {
         "plugin": plugin,
         "effects": [effects.identity(source) for source in effect or ()],

@@ -43,6 +43,23 @@ Speed = Annotated[
     float | None, typer.Option(metavar="X", help="Run at this multiple of real time.")
 ]
 Prefix = Annotated[str, typer.Option(help="The prefix of every PV name.")]
+Profiles = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--profile",
+        metavar="NAME=PREFIX",
+        help="Also serve a site's own PV names under this prefix. NAME is a shipped profile, such "
+        "as lcls2, or a file. Repeat it for each further cavity.",
+    ),
+]
+SiteNames = Annotated[
+    bool,
+    typer.Option(
+        "--site-names",
+        help="Serve a profile's real names beyond loopback. Use it only on a network that has no "
+        "client of the real machine.",
+    ),
+]
 Bind = Annotated[
     str,
     typer.Option(
@@ -132,6 +149,9 @@ def run_service(
         pva_port=DEFAULT_PVA_PORT * is_fixed if given["pva"] else None,
         record=given["record"],
         ready_file=given["ready_file"],
+        profiles=given["profiles"],
+        may_serve_site_names=given["site_names"],
+        serves_shared_pvs=given.get("shared_pvs", True),
     )
     service = Service(plan, service_options, lambda text: print(text, file=sys.stderr, flush=True))
     coach = announce.Coach(service, given["stay"]) if plan.drill else None

@@ -19,6 +19,7 @@ from llrf_emulator.wire.access import Access
 from llrf_emulator.wire.plan import Plan
 from llrf_ioc.ca import network
 from llrf_ioc.engine_process import EngineProcess
+from llrf_ioc.profiles.profile import load_profiles
 from llrf_ioc.ready_file import ReadyFile
 from llrf_ioc.service import Service, ServiceOptions
 from llrf_tools.classroom import sizing
@@ -38,6 +39,8 @@ class ClassOptions:
     web_port: int  # of the console, with the trainees' pages after it. Zero is any free ports.
     output: Path
     ready_file: Path | None
+    profiles: tuple[str, ...] = ()  # each as NAME=PREFIX
+    may_serve_site_names: bool = False
 
 
 class Classroom:
@@ -48,6 +51,7 @@ class Classroom:
         self._options, self._warned, self._trouble = options, set[str](), ""
         config, script = self._load(source, len(names))
         self._station, self._results = config, Results(options.output, script["title"])
+        self._profiles = load_profiles(options.profiles, config.count)
         token = options.access.instructor_token or secrets.token_urlsafe(12)
         self._access = replace(options.access, instructor_token=token)
         count = sizing.engine_processes(len(names))
@@ -104,7 +108,10 @@ class Classroom:
         )
         first_port = self._options.web_port
         options = ServiceOptions(
-            f"CLASS:{place + 1}:", web_port=first_port and first_port + place + 1
+            f"CLASS:{place + 1}:",
+            web_port=first_port and first_port + place + 1,
+            profiles=self._profiles,
+            may_serve_site_names=self._options.may_serve_site_names,
         )
         return Trainee(name, Service(plan, options, self._warn, process), token)
 
@@ -130,11 +137,21 @@ class Classroom:
             f"{self._trainees[0].drill['title']}. Give each trainee their own link:",
             "",
             *(f"  {each['name']:{width}}  {each['link']}" for each in facts["trainees"]),
+            *self._site_addresses(facts, width),
             "",
             f"Keep the console to yourself: {facts['console']}{token}",
             f"{self._saving()} Ctrl-C ends the class.",
         ]
         print("\n".join(lines), flush=True)
+
+    def _site_addresses(self, facts: dict[str, Any], width: int) -> list[str]:
+        if not self._profiles:
+            return []
+        host = socket.gethostname() if self._access.bind == "0.0.0.0" else self._access.bind
+        heading = "Every station has the same site names, so each trainee needs their own address:"
+        variables = f"EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={host}"
+        rows = (f"  {t['name']:{width}}  {variables}:{t['ca_port']}" for t in facts["trainees"])
+        return ["", heading, "", *rows]
 
     def _saving(self) -> str:
         results = self._results

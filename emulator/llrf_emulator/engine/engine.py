@@ -16,6 +16,7 @@ from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.commands import Commands
 from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.permit import Permit
+from llrf_emulator.engine.procedures.supervisor import Supervisor
 from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
@@ -91,6 +92,8 @@ class Engine:
         self.streams = Streams(self._topics, self.port, self.acquisition)
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
         self.permit = self.reports.permit = Permit(self.machine, self.reports.note)
+        self._supervisor = Supervisor(self.machine, self.acquisition, self.reports.note)
+        self.reports.supervisor = self._supervisor
         self._autosaver = Autosaver(config, plan.autosave) if plan.autosave else None
         parts = (self.port, self.acquisition, self.streams, self.reports, self.pace)
         self._timeline = Timeline(plan, *parts)
@@ -138,14 +141,17 @@ class Engine:
             self._recorder.note_change(key, as_plain(key, value))
         if self._autosaver:
             is_a_users = not (self.controllers.is_handing_over or self.permit.is_switching)
+            is_a_users &= not self._supervisor.is_passing
             self._autosaver.note_change(key, self.machine.config, is_a_users)
         self.permit.note_change(key, value)
+        self._supervisor.note_change(key, value)
 
     def start(self) -> None:
         if self._recorder and self._recorder.topics.socket.poll(5000):
             self._recorder.topics.listen()
         if self._autosaver:
             self._autosaver.start()
+        self._supervisor.start()
         self.pace.start(self.machine.sample)
 
     def turn(self) -> bool:
@@ -213,9 +219,8 @@ class Engine:
             return True
         if port.block_start != NEVER:
             end = min(end, max(port.block_end(), sample), self.machine.next_scheduled)
-        is_watched, end = self.acquisition.plan(
-            end, self.wants_all_samples or self.streams.wants_all_samples
-        )
+        watchers = (self, self.streams, self._supervisor)
+        is_watched, end = self.acquisition.plan(end, any(w.wants_all_samples for w in watchers))
         if end > sample:
             end = min(end, sample + self._step_samples * (1 if is_watched else 4))
             port.run(end, is_watched)
@@ -224,7 +229,7 @@ class Engine:
         return sample < self.machine.sample < allowed
 
     def _limits(self, paced: int) -> tuple[int, int]:
-        """How far time may go, and how far before a drill must look at it."""
+        """How far time may go, and how far before a drill or a procedure must look at it."""
         controllers, allowed = self.controllers, min(paced, self.stop_at)
         waits_for_pvs = (
             self.plan.clock == Clock.LOCKSTEP and self.pv_feed and self.pv_feed.is_behind
@@ -235,7 +240,10 @@ class Engine:
             controllers.name == "plugin" or not controllers.holds_time
         ):
             allowed = min(allowed, self.commands.advance_end)
-        return allowed, min(allowed, self.reports.drill.next_look if self.reports.drill else NEVER)
+        drills_look = self.reports.drill.next_look if self.reports.drill else NEVER
+        # A change that waits may start a procedure, which then has its own samples to stop at.
+        change = NEVER if controllers.holds_time else self.machine.next_scheduled
+        return allowed, min(allowed, drills_look, self._supervisor.next_look, change)
 
     def _adapt(self, samples: int, took_s: float) -> None:
         if 2 * samples >= self._step_samples:
@@ -248,6 +256,7 @@ class Engine:
         self._digested_sample = self.machine.sample
         self.acquisition.catch_up()
         self.streams.catch_up()
+        self._supervisor.catch_up()
         if self.reports.catch_up():
             self._published_s = 0.0
         if self._recorder:

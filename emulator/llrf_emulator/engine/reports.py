@@ -14,6 +14,7 @@ from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.drill.run import DrillRun
 from llrf_emulator.engine.fault_log import FaultLog
 from llrf_emulator.engine.permit import Permit
+from llrf_emulator.engine.procedures.supervisor import Supervisor
 from llrf_emulator.engine.state_readings import state_readings
 from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire.messages import finite
@@ -41,6 +42,7 @@ class Reports:
     training: Instructed
 
     permit: Permit  # made after this, since it logs its events here
+    supervisor: Supervisor  # likewise
 
     def __init__(
         self, port: LoopPort, acquisition: Acquisition, pace: Pace, controllers: Controllers
@@ -62,10 +64,12 @@ class Reports:
     def saved(self) -> tuple[Any, ...]:
         """What goes back in time with the model."""
         drill = self.drill and self.drill.copy()
-        return self._trip_count, tuple(self._events), copy.copy(self.faults), drill
+        own = self._trip_count, tuple(self._events), copy.copy(self.faults), drill
+        return *own, self.supervisor.saved()
 
     def load(self, saved: tuple[Any, ...]) -> None:
-        self._trip_count, events, faults, drill = saved
+        self._trip_count, events, faults, drill, supervised = saved
+        self.supervisor.load(supervised)
         self._events = collections.deque(events, _EVENTS_KEPT)
         self.faults, self.drill = copy.copy(faults), drill and drill.copy()
 
@@ -129,6 +133,7 @@ class Reports:
     def status(self, number: int, is_whole: bool) -> Status:
         self._acquisition.refresh()
         readings = self._acquisition.readings | state_readings(self._machine) | self._health()
+        readings |= self.supervisor.readings()
         is_hiding = not is_whole and (self.hides("true.") or self.has_instructor)
         self.serial += 1
         return Status(

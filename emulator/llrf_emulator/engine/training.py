@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from llrf_emulator.config.declaration import find
+from llrf_emulator.config.declaration.procedures import acts_through
 from llrf_emulator.config.drill import drawn
 from llrf_emulator.config.setting import Kind
 from llrf_emulator.engine.drill.run import DrillRun
@@ -27,7 +28,8 @@ class Training:
     def change(self, key: str, value: Any, at_sample: Any, is_instructor: bool) -> int:
         """Change a setting, and return the sample at which that takes effect."""
         if self._reports.drill and not is_instructor:
-            self._reports.drill.check_allowed(find(key)[0].key)
+            for each in acts_through(find(key)[0].key):
+                self._reports.drill.check_allowed(each)
         self._admit(is_instructor)
         return self.timeline.do(partial(self._change, key, value, at_sample, is_instructor))
 

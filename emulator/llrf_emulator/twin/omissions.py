@@ -26,6 +26,7 @@ _MODELLED = """
 # These describe the built-in controller, the service and the tools, and not the plant.
 _NOT_OF_THE_PLANT = """
     name description controller.* check.* epics.* drive.* loop.* interlocks.post_mortem_s
+    procedure.* amplifier_calibration.* chirp.* mode_scan.* characterisation.* stepper.*
 """
 _MODELLED_FIELDS = {
     "cavity.mechanical_modes": "frequency_hz q lorentz_hz_per_mv2 piezo_hz_per_v",

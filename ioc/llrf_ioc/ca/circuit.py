@@ -9,7 +9,7 @@ import itertools
 import struct
 import traceback
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,7 +60,9 @@ def find(database: Database, name: str) -> tuple[Channel, Filters] | None:
     channel = database.channel(record, field_name)
     if channel is None or (asked.is_long_string and channel.properties.kind != "text"):
         return None
-    return channel, asked
+    return channel, replace(
+        asked, is_long_string=True
+    ) if channel.properties.is_long_text else asked
 
 
 def found(search: Message, port: int) -> Message:

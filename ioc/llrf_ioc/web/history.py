@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator.config.declaration.chain import CHANNELS
+from llrf_emulator.config.declaration.procedures import PROCEDURES
 from llrf_emulator.errors import LlrfError
 from llrf_emulator.wire.status import Status
 from llrf_ioc.mirror import Mirror
@@ -18,7 +19,9 @@ from llrf_ioc.web.records import Record, averaged_record, full_rate_record
 CHARTED = [
     pv
     for pv in DECLARED.values()
-    if not (pv.is_writable or pv.key.startswith("true.")) and pv.kind == "number"
+    if not (pv.is_writable or pv.key.startswith("true."))
+    and pv.kind == "number"
+    and pv.key.partition(".")[0] not in PROCEDURES
 ]
 _BETWEEN_POINTS_S = 0.25
 _MOST_POINTS, _MOST_VALUES = 2400, 2_000_000

@@ -12,6 +12,7 @@ from llrf_emulator.config.declaration import (
     controller,
     detuning,
     limits,
+    procedures,
     protection,
     ring,
     site,
@@ -20,10 +21,9 @@ from llrf_emulator.config.declaration import (
 from llrf_emulator.config.setting import Setting
 from llrf_emulator.errors import InputError, shown
 
+_GROUPS = (station, cavity, detuning, limits, chain, controller, ring, protection, procedures, site)
 SETTINGS: dict[str, Setting] = {
-    setting.key: setting
-    for group in (station, cavity, detuning, limits, chain, controller, ring, protection, site)
-    for setting in group.SETTINGS
+    setting.key: setting for group in _GROUPS for setting in group.SETTINGS
 }
 
 _WITH_CAVITY = re.compile(r"([a-z_]+)\.([0-9]{1,9})\.(.+)")

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Literal
 
 from llrf_emulator.config.declaration.chain import CHANNELS
+from llrf_emulator.config.declaration.procedures import MOST_MODES, PROCEDURE_STATES, PROCEDURES
 from llrf_emulator.config.declaration.protection import INTERLOCKS
 
 Part = Literal["", "amp", "phase", "i", "q", "mv", "kw"]
@@ -26,6 +27,7 @@ class Reading:
     part: Part = ""  # of the complex waveform that the key names
     alarm: int = 0  # the severity of a switch that is on, or of text that is not empty
     severities: tuple[tuple[str, int], ...] = ()  # of the texts that are alarms, if not all are
+    states: tuple[str, ...] = ()  # every value of a text, if there are only a few
     limit_key: str = ""  # the setting above which it is in alarm
 
 
@@ -50,6 +52,59 @@ def _in_mv_and_kw(key: str, pv: str, when: str) -> Iterator[Reading]:
     for name in ("forward", "reverse"):
         yield _each(key.format(name), f"{pv}{CHANNELS[name][0]}:POWER_WF",
                     f"The measured {name} power{when}.", "kW", "waveform", part="kw")
+
+
+def _of_procedures() -> Iterator[Reading]:
+    for name, (pv, words) in PROCEDURES.items():
+        yield Reading(f"{name}.state", f"{pv}:STATE", f"The state of the {words}: `Not run`, "
+                      "`Running`, `Done`, `Failed` or `Aborted`.", kind="text",
+                      severities=(("Failed", 1),), states=PROCEDURE_STATES)
+        yield _count(f"{name}.progress_percent", f"{pv}:PROGRESS", f"How far the {words} has "
+                     "come.", "%")
+        yield Reading(f"{name}.message", f"{pv}:MESSAGE", f"The result of the {words}, or why it "
+                      "has none. `.VAL$` holds the full text.", kind="text")
+        yield _count(f"{name}.ended_s", f"{pv}:ENDED", f"When the {words} last ended, in wall time "
+                     "since the Unix epoch.", "s")
+    yield from (
+        Reading("amplifier_calibration.slope", "AMPCAL:SLOPE", "The measured forward wave for "
+                "each √W of a small drive.", precision=4),
+        Reading("amplifier_calibration.largest_drive_percent", "AMPCAL:LARGEST_DRIVE", "The drive "
+                "at which the forward wave stopped rising, or else the ramp's top.", "%",
+                precision=1),
+        Reading("amplifier_calibration.power_kw", "AMPCAL:POWER", "The largest forward power on "
+                "the ramp, for all cavities together.", "kW"),
+        _each("chirp.detuning_hz", "CHIRP:DETUNING", "The detuning that the last chirp found.",
+              "Hz", precision=1),
+        *(_each(f"mode_scan.mode_{n}_hz", f"MODES:OFFSET_{n}", f"The offset of passband mode {n} "
+                "from the π mode, counted from the nearest that the scan found.", "Hz", precision=0)
+          for n in range(1, MOST_MODES + 1)),
+        _each("characterisation.q_loaded", "CHAR:QL", "The loaded Q from the decay of the "
+              "self-excited pulse.", precision=0),
+        _each("characterisation.probe_scale", "CHAR:SCALE", "The field that the emitted energy "
+              "implies, over the probe's reading.", precision=4),
+        _each("characterisation.full_scale_mv", "CHAR:FULL_SCALE", "The probe's full scale, as "
+              "the emitted energy implies it.", "MV"),
+        _each("probe_full_scale_mv", "PROBE:FULL_SCALE", "The probe's full scale, with the "
+              "corrections that have been applied.", "MV"),
+        Reading("model.q_loaded", "MODEL:QL", "The loaded Q that the controller assumes.",
+                precision=0),
+        Reading("model.slope", "MODEL:SLOPE", "The amplifier's slope that the controller assumes.",
+                precision=4),
+        Reading("model.largest_drive_percent", "MODEL:LARGEST_DRIVE", "The largest drive that "
+                "the controller gives the amplifier.", "%", precision=1),
+        Reading("amplifier.state", "AMP:STATE", "The state of the amplifier: `On`, `Off` or "
+                "`Fault`.", kind="text", severities=(("Fault", 2),), states=("On", "Off", "Fault")),
+        _each("stepper.is_moving", "STEPPER:MOVING", "The tuner is on its way.", kind="switch"),
+        _each("stepper.is_done", "STEPPER:DONE", "The tuner's last move is over.", kind="switch"),
+        *(_each(f"stepper.is_at_{end}_limit", f"STEPPER:{end.upper()}_LIMIT", f"The tuner is on "
+                f"its {end} limit switch.", kind="switch", alarm=1) for end in ("low", "high")),
+        _each("stepper.signed_steps", "STEPPER:SIGNED", "The sum of the steps of all relative "
+              "moves, with their signs.", "steps", precision=0),
+        _each("stepper.total_steps", "STEPPER:TOTAL", "The number of steps in all relative moves.",
+              "steps", precision=0),
+        _each("piezo_loop.integrator_v", "PIEZO_LOOP:INTEGRATOR", "The voltage that the piezo's "
+              "feedback adds.", "V"),
+    )
 
 
 READINGS = (
@@ -120,9 +175,10 @@ READINGS = (
     Reading("true.faults", "TRUE:FAULTS", "The faults that are active now.", kind="text"),
 
     Reading("rf.state", "RF:STATE", "The actual state of the RF: `On`, `Off` or `Tripped`.",
-            kind="text", severities=(("Tripped", 2),)),
+            kind="text", severities=(("Tripped", 2),), states=("On", "Off", "Tripped")),
     Reading("beam.state", "BEAM:STATE", "The actual state of the beam: `On`, `Off`, `Tripped` or "
-            "`No permit`.", kind="text", severities=(("Tripped", 2), ("No permit", 1))),
+            "`No permit`.", kind="text", severities=(("Tripped", 2), ("No permit", 1)),
+            states=("On", "Off", "Tripped", "No permit")),
     Reading("beam.permit_holder", "BEAM:PERMIT_HOLDER", "Who withholds the beam permit. It is "
             "empty while the permit is given.", kind="text", alarm=1),
     Reading("is_tripped", "ILK:TRIPPED", "An interlock has cut RF and beam.", kind="switch",
@@ -141,6 +197,8 @@ READINGS = (
     Reading("post_mortem.time", "PM:TIME_WF", "The time axis of the post-mortem, relative to the "
             "trip.", "s", "waveform", 6),
     _count("post_mortem.count", "PM:COUNT", "The number of the trip that the post-mortem shows."),
+
+    *_of_procedures(),
 
     _count("heartbeat", "HEARTBEAT", "Ticks each second of wall time."),
     Reading("time_s", "SIM:TIME", "Simulated time.", "s"),
