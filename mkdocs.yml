@@ -66,10 +66,12 @@ nav:
       - how-to/fit-a-station.md
       - how-to/sweep.md
       - how-to/use-the-page.md
+      - how-to/run-procedures.md
       - how-to/inject-faults.md
       - how-to/run-drills.md
       - how-to/teach.md
       - how-to/use-epics-tools.md
+      - how-to/write-a-profile.md
       - how-to/write-software-llrf.md
       - how-to/serve-on-a-network.md
       - how-to/serve-a-linac.md
@@ -88,6 +90,7 @@ nav:
       - reference/settings.md
       - PVs: reference/pvs.md
       - reference/epics.md
+      - reference/profiles.md
       - reference/commands.md
       - reference/python-api.md
       - reference/protocol.md
