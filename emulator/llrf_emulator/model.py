@@ -19,6 +19,7 @@ from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.config.tables import table_from_setting
 from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError, shown
+from llrf_emulator.inputs import check_samples as check_samples
 from llrf_emulator.physics.grid import NEVER
 from llrf_emulator.snapshot import Snapshot
 
@@ -244,15 +245,6 @@ class Model(ABC):
         twin.set("controller.source", "Internal")
         twin.advance(derived.samples(config, "timing.fill_s"))
         return twin
-
-
-def check_samples(name: str, values: NDArray, largest: float, unit: str) -> None:
-    is_good = (np.abs(values.real) <= largest) & (np.abs(values.imag) <= largest)
-    if not is_good.all():
-        index = int(is_good.argmin())
-        raise InputError(
-            f"{name}[{index}] is {values[index]}. It must be finite and within ±{largest:g} {unit}."
-        )
 
 
 def _checked_seed(seed: Any) -> int:

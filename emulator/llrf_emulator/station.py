@@ -7,7 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from llrf_emulator import effects
 from llrf_emulator.block import Block
@@ -19,7 +19,8 @@ from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.tables import Table
 from llrf_emulator.diagnosis import Diagnosis
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.model import NO_DRIVE, Model, check_samples
+from llrf_emulator.inputs import as_samples, beside_drive
+from llrf_emulator.model import NO_DRIVE, Model
 from llrf_emulator.snapshot import Snapshot
 from llrf_emulator.wire.frames import AttachRequest
 from llrf_emulator.wire.loop_client import Loop
@@ -323,7 +324,7 @@ class Station:
         is_ready = type(drive) is np.ndarray and drive.dtype is _COMPLEX and drive.ndim == 1
         values: Any = drive
         if not (is_ready and values.flags.c_contiguous):
-            values = _as_samples("drive", drive, complex)
+            values = as_samples("drive", drive, complex)
         machine, samples = self._machine, len(values)
         buffer, capacity = self._buffer(samples)
         block = Block(buffer, self._cavities, capacity, machine.sample, samples)
@@ -331,8 +332,8 @@ class Station:
             if samples:
                 machine.advance(samples, values, buffer, capacity)
             return block
-        beam_a = _beside_drive("beam", beam, complex, samples, derived.LARGEST_BEAM_A, "A")
-        piezo_v = _beside_drive("piezo", piezo, float, samples, derived.LARGEST_PIEZO_V, "V")
+        beam_a = beside_drive("beam", beam, complex, samples, derived.LARGEST_BEAM_A, "A")
+        piezo_v = beside_drive("piezo", piezo, float, samples, derived.LARGEST_PIEZO_V, "V")
         machine.advance_with(samples, values, beam_a, piezo_v, buffer, capacity, 0)
         return block
 
@@ -447,28 +448,3 @@ def _restored(kind: type[Station], kept: Snapshot) -> Station:
     Station.__init__(station, kept.config, kept.seed, kept.model)
     station.restore(kept)
     return station
-
-
-def _as_samples(name: str, values: Any, dtype: type) -> NDArray:
-    try:
-        array = np.atleast_1d(values)
-        if array.ndim == 1 and np.can_cast(array.dtype, dtype, "same_kind"):
-            return np.ascontiguousarray(array, dtype)
-    except ValueError:
-        pass
-    kind = "numbers" if dtype is complex else "real numbers"
-    raise InputError(f"{name} must be one row of {kind}, not {shown(values)}.")
-
-
-def _beside_drive(
-    name: str, values: Any, dtype: type, samples: int, largest: float, unit: str
-) -> NDArray | None:
-    if values is None:
-        return None
-    array = _as_samples(name, values, dtype)
-    if len(array) not in (1, samples):
-        raise InputError(
-            f"{name} has {len(array)} samples and drive has {samples}. Make them equal."
-        )
-    check_samples(name, array, largest, unit)
-    return np.ascontiguousarray(np.broadcast_to(array, samples))
