@@ -15,7 +15,8 @@ from support import ROOT, needs
 
 pytestmark = [needs("cc"), pytest.mark.filterwarnings("ignore::UserWarning")]
 
-# Short times, and limits that a controller with no feed-forward can meet.
+# Short times, and limits that a controller with no feed-forward can meet. At these repetition
+# rates, mechanical modes would ring on from one pulse into the next.
 STATIONS = {
     "cesr": {"timing.fill_s": 1e-3, "check.warm_up_s": 4e-3, "check.steady_s": 3e-3},
     "xfel": {
@@ -34,6 +35,8 @@ STATIONS = {
         "check.amplitude_rms_percent": 0.4,
         "check.phase_rms_deg": 0.4,
         "check.recovery_percent": 2,
+        "cavity.mechanical_modes": [],
+        "cavity.detuning_hz": 0,
     },
 }
 SHARED = {"check.settling_s": 60e-6, "check.overshoot_percent": 60}
