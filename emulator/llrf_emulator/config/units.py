@@ -48,6 +48,7 @@ decibel = [gain] = dB = db = dBc
 dBc_per_hertz = [noise_density]
 bit = [bits]
 sample = [samples]
+count = [counts]
 step = 1
 percent = 1e-2
 ppm = 1e-6
