@@ -8,6 +8,7 @@ from llrf_emulator.config import derived, frontend
 from llrf_emulator.config.consistency import unused_tables
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.table_kinds import DRIVE, KINDS
+from llrf_emulator.config.tables import Table
 
 _Rows = list[tuple[str, str, Any, str]]  # the key in JSON, the label, the value, the unit
 
@@ -99,7 +100,8 @@ def describe_tables(config: StationConfig) -> dict[str, _Rows]:
     unused = unused_tables(config, [config.of_cavity(n) for n in range(config.count)])
     sections: dict[str, _Rows] = {}
     for key, kind in KINDS.items():
-        if not (table := config[key]):
+        # A mask that was read from a table is kept as a list of points.
+        if not isinstance(table := config[key], Table):
             continue
         values = abs(table.y) if kind.is_complex else table.y.real
         name = kind.value.name + "'s amplitude" * kind.is_complex

@@ -161,6 +161,8 @@ def _csv(path: Path) -> Iterator[Callable[[Columns], None]]:
                     for part, x in (("i", values.real), ("q", values.imag))
                 }
                 flat |= parts if unit in _CSV_UNITS else {label: values}
+        for name in [name for name in ("pickup", "reference") if name in columns]:
+            flat |= {f"{name}_i": columns[name].real, f"{name}_q": columns[name].imag}
         header = ",".join(flat) if file.tell() == 0 else ""
         np.savetxt(
             file, np.column_stack(list(flat.values())), "%.12g", ",", header=header, comments=""

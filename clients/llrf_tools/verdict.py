@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrf_emulator import Block
-from llrf_emulator.config import derived
+from llrf_emulator.config import derived, ring
 from llrf_emulator.config.obstacles import power_text
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.config.steady_state import runs_free
@@ -46,6 +46,10 @@ class Verdict:
             np.concatenate(each)[-self._wanted :] for each in zip(*self._pieces, strict=True)
         )
         relative = field.astype(complex) / derived.setpoint(config)
+        if config["ring.fill_pattern"]:
+            # The gap's transient repeats in every turn, and is no failure to reach the setpoint.
+            turn = min(round(ring.turn_samples(config)), len(relative))
+            relative = relative[len(relative) % turn :].reshape(-1, turn).mean(1)
         amplitude, setpoint_mv = np.abs(relative), config["controller.amplitude_mv"]
         figures = (
             f"{amplitude.mean() * setpoint_mv:#.5g} MV of {setpoint_mv:.5g} MV, with "
@@ -53,7 +57,8 @@ class Verdict:
         )
         if np.abs((amplitude if runs_free(config) else relative) - 1).mean() <= TOLERANCE:
             return f"The setpoint was reached: {figures}."
-        is_filling = self._end_sample <= derived.samples(config, "timing.fill_s")
+        fill_samples = derived.samples(config, "timing.fill_s") * (config["start"] == "cold")
+        is_filling = self._end_sample <= fill_samples
         return (
             f"The setpoint was NOT reached: {figures}. The mean errors are "
             f"{100 * np.abs(amplitude - 1).mean():.1f} % and "

@@ -181,3 +181,13 @@ def test_a_trip_in_one_station_of_a_linac_takes_the_beam_from_all(tmp_path):
     wait_until(lambda: all(map(is_gone, children)))
     linac.write_text(stations.replace("L1:", "L0:"))
     assert "the same prefix" in refused("linac", linac)
+
+
+def test_the_commands_take_a_ring_with_a_mask(tmp_path):
+    (tmp_path / "lo.csv").write_text("Frequency (Hz);L(f) (dBc/Hz)\n1;-60\n1000000;-155\n")
+    station = ["ring", "--set", "measurement.lo_phase_noise=lo.csv"]
+    assert cli("info", *station, cwd=tmp_path).returncode == 0
+    result = cli("simulate", *station, "--seconds=2e-3", "-o", "ring.csv", cwd=tmp_path)
+    assert "The setpoint was reached" in result.stdout, result.stdout + result.stderr
+    table = np.genfromtxt(tmp_path / "ring.csv", delimiter=",", names=True)
+    assert np.hypot(table["pickup_i"], table["pickup_q"]).mean() == pytest.approx(1, rel=1e-3)
