@@ -88,7 +88,7 @@ def random_station(seed):
             "signal": signal, "format": form, "if_m": ratio[0], "if_n": ratio[1], "bits": bits,
             "word_bits": choice(0, 24), "justify": choice("left", "right"),
             "coding": choice("signed", "offset"), "gain_db": uniform(-2, 1),
-            "phase_deg": uniform(-180, 180), "delay_samples": choice(0, 3, 40),
+            "phase_deg": uniform(-180, 180), "delay_samples": choice(0, 3, 70),
             "conjugate": choice(False, True), "samples_per_clock": per_clock,
         }  # fmt: skip
 

@@ -39,18 +39,22 @@ class _Term(NamedTuple):
         return clock, self.stream.ns, self.ends[1]
 
 
-def total(streams: Iterable[Fixed], lsb: float = 0.0) -> Fixed:
+def total(streams: Iterable[Fixed], lsb: float = 0.0, error: float = 0.5) -> Fixed:
     """The sum in counts of `lsb`, by default the finest among them. Smaller parts are dropped.
 
-    A stream on another scale is multiplied by shifts and additions, with no multiplier.
+    A stream on another scale is multiplied by shifts and additions, with no multiplier. Its factor
+    gets enough digits to be within `error` counts at the end of the stream's range.
     """
     streams = list(streams)
     circuit = streams[0].circuit
     lsb = lsb or min(abs(each.lsb) for each in streams if each.lsb)
-    terms = [term for each in streams for term in _signed_digits(each, each.lsb / lsb)]
+    terms = [term for each in streams for term in _signed_digits(each, each.lsb / lsb, error)]
     # The terms' own bounds would add up to more, since their signs are tied.
     ends = [sorted((each.low * each.lsb / lsb, each.high * each.lsb / lsb)) for each in streams]
-    slack = sum(term.places < 0 for term in terms) + len(streams) * (len(terms) > len(streams))
+    inexact = sum(
+        abs(math.remainder(math.log2(abs(each.lsb or lsb) / lsb), 1)) > 1e-12 for each in streams
+    )
+    slack = sum(term.places < 0 for term in terms) + inexact * math.ceil(error)
     low, high = (sum(pair[side] for pair in ends) for side in (0, 1))
     low, high = round(low) - slack, round(high) + slack
     if all(term.sign < 0 for term in terms):
@@ -63,8 +67,8 @@ def total(streams: Iterable[Fixed], lsb: float = 0.0) -> Fixed:
     return circuit.compute(lambda value: shifted(value, places), [stream], low, high, lsb, 0.0)
 
 
-def _signed_digits(stream: Fixed, ratio: float) -> Iterator[_Term]:
-    while abs(ratio) * max(stream.high, -stream.low) > 0.5:
+def _signed_digits(stream: Fixed, ratio: float, error: float) -> Iterator[_Term]:
+    while abs(ratio) * max(stream.high, -stream.low) > error:
         sign, places = (1 if ratio > 0 else -1), math.floor(math.log2(abs(ratio) * 4 / 3))
         yield _Term(sign, stream, places)
         ratio -= sign * 2.0**places
@@ -154,6 +158,11 @@ def fit(
     return kept
 
 
+def truncated(stream: Fixed, bits: int) -> Fixed:
+    """Round down to a signed word that holds the whole stream."""
+    return split(stream, max(stream.bits - bits, 0))[0]
+
+
 def within(stream: Fixed, limit: float) -> Fixed:
     """Drop the upper bits of a stream that is known to stay within ±limit."""
     most = math.ceil(limit / abs(stream.lsb))
@@ -207,10 +216,12 @@ def is_above(stream: Fixed, level: Fixed) -> Fixed:
     return stream.circuit.compute(operator.gt, [stream, level], cost_ns=ADD_NS)
 
 
-def extrapolated(stream: Fixed, samples: float, stride: int = 1) -> Fixed:
+def extrapolated(stream: Fixed, samples: float, stride: int, largest_rise: float) -> Fixed:
     """A straight line through the stream's last two values, so many samples ahead."""
-    rise = total([stream, -stream.earlier(stride)])
-    return total([stream, rise * (samples / stride)], abs(stream.lsb))
+    rise = within(total([stream, -stream.earlier(stride)]), largest_rise)
+    # A factor with few digits is cheap, and this one is right to a sixteenth of a sample.
+    parts = 2 ** math.ceil(math.log2(8 * stride))
+    return total([stream, rise * (round(samples / stride * parts) / parts)], abs(stream.lsb))
 
 
 def power_of_two_below(value: float) -> float:
@@ -274,10 +285,12 @@ class Complex:
         return Complex(total(real, lsb), total(imag, lsb))
 
 
-def mixture(terms: Iterable[tuple[complex, Complex]], lsb: float = 0.0) -> Complex:
-    """Σ weight · stream, in counts of `lsb`."""
+def mixture(
+    terms: Iterable[tuple[complex, Complex]], lsb: float = 0.0, error: float = 0.5
+) -> Complex:
+    """Σ weight · stream, with the arguments of `total`."""
     real, imag = [], []
     for weight, stream in terms:
         real += [stream.real * weight.real, stream.imag * -weight.imag]
         imag += [stream.real * weight.imag, stream.imag * weight.real]
-    return Complex(total(real, lsb), total(imag, lsb))
+    return Complex(total(real, lsb, error), total(imag, lsb, error))

@@ -210,7 +210,11 @@ class Circuit:
         start: Callable[[int], int],
         until: int = 1,
     ) -> Fixed:
-        """A recursion's variable. Its samples before `until` are given by `start`, in counts."""
+        """A recursion's variable. Its samples before `until` are given by `start`, in counts.
+
+        A state that lies behind the outputs has not reached sample 0 at reset. It then runs on from
+        an earlier sample, so `start` must be a course that the recursion could have taken.
+        """
         made = self.wire(low, high, lsb, clock)
         made.taps[0].is_register = True
         made.taps[0].start = lambda now: start(now - clock) if now - clock < until else None
@@ -227,7 +231,7 @@ class Circuit:
         inputs: Sequence[Fixed],
         low: int,
         high: int,
-        start: int = 0,
+        start: int | Callable[[int], int] = 0,
         lsb: float = 1.0,
         cost_ns: float = ADD_NS + LOGIC_NS,
         clock: int = 0,
@@ -235,7 +239,7 @@ class Circuit:
         """s[k+1] = step(s[k], *inputs[k]) in one clock. `clock` counts if no input is timed."""
         timed_clock = self.start_of(cost_ns, inputs)[0]
         clock = clock if timed_clock is None else timed_clock
-        state = self.state(low, high, lsb, clock, lambda _: start)
+        state = self.state(low, high, lsb, clock, start if callable(start) else lambda _: start)
         self.close(state, self.compute(step, [state, *inputs], low, high, lsb, cost_ns))
         return state
 

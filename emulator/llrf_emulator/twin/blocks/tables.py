@@ -31,7 +31,7 @@ from llrf_emulator.twin.blocks.circuit import (
 from llrf_emulator.twin.blocks.timers import counter
 
 _MOST_ROWS_IN_LOGIC = 32
-_TURN_ROW_BITS = 10
+_TURN_ROW_BITS = 11
 _CURVE_FRACTION_BITS = 11
 
 
@@ -106,7 +106,7 @@ def oscillator(phase: Fixed, amplitude: complex, fraction_bits: int) -> Complex:
     # The lines are chords, and so lie inside the circle by this much on average.
     radius = amplitude * (1 + step_rad**2 / 12)
     circle = radius * np.exp(1j * step_rad * np.arange((1 << _TURN_ROW_BITS) + 1))
-    lsb = 2.0 ** (math.ceil(math.log2(abs(amplitude))) - 13 - fraction_bits)
+    lsb = 2.0 ** (math.ceil(math.log2(abs(amplitude))) - 14 - fraction_bits)
     return Complex(*interpolate(position, fraction_bits, [circle.real, circle.imag], lsb, True))
 
 

@@ -10,9 +10,11 @@ _PERIOD_FRACTION_BITS = 20
 
 def counter(circuit: Circuit, period: int, clock: int) -> Fixed:
     """k modulo the period."""
-    return circuit.recursion(
-        lambda n: mux(n == period - 1, 0, n + 1), [], 0, period - 1, clock=clock
-    )
+
+    def step(count: Any) -> Any:
+        return mux(count == period - 1, 0, count + 1)
+
+    return circuit.recursion(step, [], 0, period - 1, lambda k: k % period, clock=clock)
 
 
 def first_samples(circuit: Circuit, count: int, clock: int) -> Fixed:
@@ -97,7 +99,7 @@ def frame_sums(stream: Fixed, frame: int, start: float) -> Fixed:
         [stream, is_first],
         frame * min(stream.low, 0),
         frame * max(stream.high, 0),
-        counts,
+        lambda k: counts * ((k - 1) % frame + 1) // frame,
         stream.lsb,
     )
     return held(running, is_first, counts).later(1)

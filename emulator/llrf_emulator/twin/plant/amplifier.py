@@ -104,7 +104,7 @@ def _modulator(context: Context, timing: Timing) -> tuple[Complex, float]:
         turns = config["amplifier.ripple_frequency_hz"] / context.rate_hz
         step = circuit.constant(round(turns * 2**44), 2.0**-44)
         changes.append(
-            oscillator(phase(step, timing.elapsed.ready), 0.98, 7).imag * (ripple / 0.98)
+            oscillator(phase(step, timing.elapsed.ready), 0.98, 5).imag * (ripple / 0.98)
         )
     if derived.is_pulsed(config):
         length = sum(derived.samples(config, f"timing.{key}_s") for key in ("fill", "flat_top"))

@@ -126,7 +126,7 @@ def _mixed_down(
     needed_sqrt_w = min(context.finest_scale("forward"), derived.saturation_sqrt_w(context.config))
     bits = max(17, 14 + math.ceil(math.log2(largest * abs(scale) / needed_sqrt_w)))
     lsb /= 2 ** (bits - 17)
-    filtered = Complex(total(real, lsb), total(imag, lsb)).fit(bits)
+    filtered = Complex(total(real, lsb, 2), total(imag, lsb, 2)).fit(bits)
 
     clocks = np.arange(dac.period_clocks) - dac_delay_samples(context, dac)
     carrier = _carrier(dac, (clocks + 1) * dac.samples_per_clock - 1 - middle).conjugate()

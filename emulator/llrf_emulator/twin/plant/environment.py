@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from llrf_emulator.errors import InputError
-from llrf_emulator.twin.blocks.arithmetic import fit, gated, lsb_for, product, total
+from llrf_emulator.twin.blocks.arithmetic import fit, gated, lsb_for, product, total, truncated
 from llrf_emulator.twin.blocks.circuit import ADD_NS, MULTIPLY_NS, Fixed
 from llrf_emulator.twin.blocks.tables import cycle, oscillator, oscillator_clocks
 from llrf_emulator.twin.blocks.timers import frame_sums, periodic, phase, timer
@@ -28,12 +28,12 @@ def microphonics_hz(context: Context, lsb_hz: float, clock: int) -> Fixed:
     clock -= oscillator_clocks(circuit) + circuit.clocks_for(*[MULTIPLY_NS, ADD_NS] * 3) + 2
 
     def first_turns(sample: int) -> int:
-        return round((starts + steps)[sample % frame] * _TURN)
+        return round((starts + steps * (1 + sample // frame))[sample % frame] * _TURN)
 
     turns = circuit.state(0, _TURN - 1, 1 / _TURN, clock, first_turns, frame)
     step = cycle(circuit, [steps % 1], 1 / _TURN, clock)[0]
     circuit.close(turns, total([turns, step]), frame)
-    sine = fit(oscillator(turns, 0.98, 5).imag, 18) * (1 / 0.98)
+    sine = truncated(oscillator(turns, 0.98, 4).imag, 18) * (1 / 0.98)
     amplitude_lsb = lsb_for(amplitudes_hz.max(), 18, lsb_hz / sine.lsb)
     each = product(sine, cycle(circuit, [amplitudes_hz], amplitude_lsb, sine.ready)[0])
     each = total([each], lsb_for(each.limit, 22, lsb_hz))
@@ -89,7 +89,7 @@ def _pulse_v(context: Context, timing: Timing, lsb_v: float) -> Fixed:
     step = circuit.constant(round(turns * _TURN), 1 / _TURN)
     angle = phase(step, start=played * turns if left else 0.0, runs=is_playing)
     late = cmath.rect(0.98, math.tau * turns * (math.ceil(start) - start))
-    sine = gated(is_playing, fit(oscillator(angle, late, 7).imag, 18)) * (1 / 0.98)
+    sine = gated(is_playing, fit(oscillator(angle, late, 6).imag, 18)) * (1 / 0.98)
     limit_v = 2 * abs(config["piezo.amplitude_v"])
     amplitude = context.registers.add(
         "piezo_amplitude",

@@ -30,6 +30,8 @@ from llrf_emulator.twin.plant.faults import Faults
 
 # Ahead of the rounding, in parts of the full scale.
 _RESOLUTION = {"probe": 2.0**-20, "forward": 2.0**-17, "reverse": 2.0**-17}
+# What the digits of a cable's gain may leave, at the end of the signal's range.
+_FACTOR_ERROR = {"probe": 1e-5, "forward": 8e-5, "reverse": 2e-4}
 _LEAST_NOISE_RANGE = 1 / 64
 
 
@@ -37,8 +39,12 @@ def build(
     context: Context, forward: Complex, modes: list[Complex], faults: Faults
 ) -> dict[str, Complex]:
     config, lsb = context.config, modes[0].lsb * 4
-    at_probe = mixture((((-1) ** number, mode) for number, mode in enumerate(modes)), lsb)
-    reverse = _reverse(context, forward, mixture(((1, mode) for mode in modes), lsb), faults)
+    # The probe's sign alternates from one mode to the next.
+    at_probe = at_coupler = alike = mixture(((1, mode) for mode in modes[0::2]), lsb)
+    if modes[1:]:
+        opposite = mixture(((1, mode) for mode in modes[1::2]), lsb)
+        at_probe, at_coupler = (mixture([(1, alike), (sign, opposite)]) for sign in (-1, 1))
+    reverse = _reverse(context, forward, at_coupler, faults)
     sources = {
         "probe": [(1, at_probe)],
         "forward": [(1, forward), (derived.leak(config, "forward"), reverse)],
@@ -77,7 +83,12 @@ def _channel(
     finer = power_of_two_below(context.finest_scale(name) / full_scale * 1.5)
     lsb = full_scale * min(_RESOLUTION[name] * finer, 2.0 ** -(bits + 1))
     cable = derived.cable(config, name)
-    signal = mixture(((cable * weight, stream) for weight, stream in terms), lsb)
+    count = full_scale / 2 ** (bits - 1)
+    # Half a count, so that dropping the lower bits rounds.
+    half = circuit.constant(round(count / 2 / lsb) if bits else 0, lsb)
+    weighted = [(cable * weight, stream) for weight, stream in terms]
+    error = _FACTOR_ERROR[name] * context.finest_scale(name) / lsb
+    signal = mixture(weighted, lsb, error)
 
     clock = signal.ready - circuit.clocks_for(MULTIPLY_NS, ADD_NS)
     draws = normal_pair(circuit, stream_key(context.seed, name), clock)
@@ -91,14 +102,10 @@ def _channel(
         lsb_for(limit, 18, lsb * math.sqrt(2)),
         limit,
     )
-    count = full_scale / 2 ** (bits - 1)
 
     def digitised(part: Fixed, draw: Fixed) -> Fixed:
-        added = [
-            product(draw, level) * math.sqrt(0.5),
-            *[circuit.constant(1, count / 2)] * (bits > 0),
-        ]
-        noisy = total([gated(is_alive, part), total(added, lsb)], lsb)
+        noise = total([product(draw, level) * math.sqrt(0.5), half], lsb)
+        noisy = total([gated(is_alive, part), noise], lsb)
         return clipped(total([noisy], count), bits)[0] if bits else noisy
 
     return Complex(*map(digitised, signal, draws))

@@ -71,21 +71,20 @@ def build(context: Context, energy_j: Fixed, piezo_v: Fixed | None, detuning_hz:
         reach_hz += 4 * np.abs(column("piezo_hz_per_v")) * piezo_v.limit
     rest = total(forces, fine_hz / 4)
 
-    def state(values: NDArray, limit: float, lsb: float) -> Fixed:
-        counts = np.pad(values / lsb, (0, frame - len(modes)))
+    def state(values: NDArray, rises: NDArray, limit: float, lsb: float) -> Fixed:
+        def first(sample: int) -> int:
+            number, slot = divmod(sample, frame)
+            return round((values + number * rises)[slot] / lsb) if slot < len(modes) else 0
+
         half = 1 << math.ceil(math.log2(limit / lsb + 2))
-        return circuit.state(
-            -half, half - 1, lsb, rest.ready, lambda k: round(counts[k % frame]), frame
-        )
+        return circuit.state(-half, half - 1, lsb, rest.ready, first, frame)
 
     # The first frame starts from the middle of the one before it.
-    positions = start.positions_hz - start.velocities_hz_per_s * (frame + 1) / 2 / context.rate_hz
-    x = state(positions, reach_hz.max(), fine_hz * power_of_two_below(turn_rad.min()))
-    v = state(
-        start.velocities_hz_per_s * frame_s,
-        (reach_hz * turn_rad).max(),
-        fine_hz * power_of_two_below(spring.min()),
-    )
+    steps_hz = start.velocities_hz_per_s * frame_s
+    positions_hz = start.positions_hz - steps_hz * (frame + 1) / (2 * frame)
+    x = state(positions_hz, steps_hz, reach_hz.max(), fine_hz * power_of_two_below(turn_rad.min()))
+    v_lsb = fine_hz * power_of_two_below(spring.min())
+    v = state(steps_hz, 0 * steps_hz, (reach_hz * turn_rad).max(), v_lsb)
     stretch = word(total([rest, -x], rest.lsb), x.limit)
     pushes = [v, times(spring, stretch), -times(-np.expm1(-2 * decay), word(v))]
     new_v = _saturated(total(pushes, v.lsb), v)
@@ -95,7 +94,8 @@ def build(context: Context, energy_j: Fixed, piezo_v: Fixed | None, detuning_hz:
 
     summed = frame_sums(total([new_x], fine_hz / 4), frame, start.positions_hz.sum())
     lag = summed.ready + circuit.clocks_for(*[ADD_NS] * 8, 2 * LOGIC_NS) - detuning_hz.ready
-    return extrapolated(summed, frame + 0.5 + lag, frame).earlier(lag)
+    largest_rise = 1.01 * frame * v.limit + fine_hz
+    return extrapolated(summed, frame + 0.5 + lag, frame, largest_rise).earlier(lag)
 
 
 def _saturated(stream: Fixed, like: Fixed) -> Fixed:

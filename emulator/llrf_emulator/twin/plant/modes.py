@@ -28,6 +28,7 @@ from llrf_emulator.twin.blocks.arithmetic import (
     power_of_two_below,
     product,
     total,
+    truncated,
 )
 from llrf_emulator.twin.blocks.circuit import ADD_NS, LOGIC_NS, MULTIPLY_NS, Fixed
 from llrf_emulator.twin.blocks.tables import curve, oscillator, oscillator_clocks
@@ -39,7 +40,7 @@ from llrf_emulator.twin.plant.timing import Timing
 
 COUPLING_KEYS = ("cavity.gamma_ext_hz", "cavity.gamma_0_hz")
 _AMPLITUDE = 0.98  # of an oscillator, so that it fits its word
-_PHASE_LSB = 2.0**-20
+_PHASE_LSB = 2.0**-19
 # From this length of a clock on, a beam that follows the field is closed within it.
 _FOLLOWING_NS = 70.0
 
@@ -169,7 +170,11 @@ class _Mixer:
         return slow.times(self._carrier(angle, 18 if self._is_pi_mode else 17))
 
     def _carrier(self, angle: Fixed, bits: int) -> Complex:
-        carrier = oscillator(angle, self._amplitude, 7 if self._is_pi_mode else 6).fit(bits)
+        # The other modes are small, and do not bend the cavity.
+        if self._is_pi_mode:
+            carrier = oscillator(angle, self._amplitude, 6).fit(bits)
+        else:
+            carrier = oscillator(angle, self._amplitude, 4).each(lambda x: truncated(x, bits))
         return carrier.each(lambda part: part * (1 / self._amplitude))
 
 
@@ -240,7 +245,7 @@ def _stepped_with_following_beam(
         seen = direction()
         lag = seen.ready + circuit.clocks_for(*steps_ns) - clock
         # Across several samples, since the last bit of the field is dithered.
-        foreseen = seen.each(lambda part: extrapolated(part, lag, 4).earlier(lag))
+        foreseen = seen.each(lambda part: extrapolated(part, lag, 4, 2.2).earlier(lag))
         kicks = kick.times(foreseen.each(lambda part: fit(part, 18, 1.5)))
     for wire, part in zip(wires, kicks, strict=True):
         with circuit.unpipelined():
