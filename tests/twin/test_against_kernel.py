@@ -12,7 +12,7 @@ from twin_bench import FLAGS, QUIET, Bench, compiled
 
 pytestmark = [needs("verilator", "g++"), pytest.mark.xdist_group("twin"), pytest.mark.timeout(900)]
 # How long each runs, if not for a pulse. `xfel` is in test_registers.py, which compiles it anyway.
-PRESETS = {"ess-rfq": None, "ess-dtl": None, "ess-medium-beta": None, "cesr": 12e-3, "lcls2": 10e-3}
+PRESETS = {"ess-rfq": None, "ess-dtl": None, "ess-medium-beta": None, "cesr": 12e-3, "lcls2": 20e-3}
 
 
 @functools.cache

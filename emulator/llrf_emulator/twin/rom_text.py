@@ -30,7 +30,8 @@ def filled_in(verilog: str, reads: dict[str, Net]) -> str:
 
     def read(found: re.Match[str]) -> str:
         name, address, row = found.groups()
-        net, lines = reads[name], []
+        net = reads[name]
+        lines: list[str] = []
         if net.rows not in contents:
             contents[net.rows] = f"{net.name}_rows"
             lines += _constants(contents[net.rows], net)

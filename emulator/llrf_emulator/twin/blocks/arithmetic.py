@@ -184,7 +184,9 @@ def saturated(value: Any, width: int, bits: int) -> Any:
 
 def clipped(stream: Fixed, bits: int) -> tuple[Fixed, Fixed]:
     """The stream within a signed word, and a bit that says where it was not."""
-    compute, width, half = stream.circuit.compute, max(stream.bits, bits + 1), 1 << bits - 1
+    if stream.bits <= bits:
+        return stream, stream.circuit.constant(0)
+    compute, width, half = stream.circuit.compute, stream.bits, 1 << bits - 1
     low, high = max(stream.low, -half), min(stream.high, half - 1)
     kept = compute(
         lambda x: saturated(x, width, bits), [stream], low, high, stream.lsb, 2 * LOGIC_NS

@@ -1,5 +1,7 @@
 """Counters, timers and phase accumulators."""
 
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
 
 from llrf_emulator.twin.blocks.arithmetic import logic
@@ -88,18 +90,19 @@ def held(stream: Fixed, is_taken: Fixed, start: int = 0) -> Fixed:
     )
 
 
-def frame_sums(stream: Fixed, frame: int, start: float) -> Fixed:
-    """Throughout each frame of so many samples, the sum over the frame before it."""
+def frame_sums(stream: Fixed, earlier: Iterable[float]) -> Fixed:
+    """In each frame, the sum over the one before. `earlier` is the frame before sample 0."""
+    circuit, sums = stream.circuit, [round(each / stream.lsb) for each in accumulate(earlier)]
+    frame = len(sums)
     if frame == 1:
-        return stream.circuit.past(stream, round(start / stream.lsb))
-    circuit, counts = stream.circuit, round(start / stream.lsb)
+        return circuit.past(stream, sums[0])
     is_first = logic(lambda slot: slot == 0, counter(circuit, frame, stream.ready - 1))
     running = circuit.recursion(
         lambda sum_, new, is_first: mux(is_first, 0, sum_) + new,
         [stream, is_first],
         frame * min(stream.low, 0),
         frame * max(stream.high, 0),
-        lambda k: counts * ((k - 1) % frame + 1) // frame,
+        lambda k: sums[(k - 1) % frame],
         stream.lsb,
     )
-    return held(running, is_first, counts).later(1)
+    return held(running, is_first, sums[-1]).later(1)

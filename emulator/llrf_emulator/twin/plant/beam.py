@@ -51,7 +51,7 @@ def build(
         )
 
     limit = max(2 * abs(kick_sqrt_j(context.config)), scale.limit / 4)
-    lsb = lsb_for(limit, 24, scale.lsb)
+    lsb = lsb_for(limit, 22, scale.lsb)
     is_on = logic(lambda a, b: a & (b ^ 1), timing.flags["beam_gate"], faults.is_beam_lost)
     weights = list(filter(None, (_ramp(context, timing), _pattern(context, timing))))
     if not weights:
@@ -106,7 +106,7 @@ def _pattern(context: Context, timing: Timing) -> Fixed | None:
     lsb = lsb_for(pattern.max(), 22) * min(slots, 1)
     coarse = split(position, _FINE_BITS)[0]
     charge = interpolate(coarse, _SLOT_FRACTION_BITS, [excess], lsb, in_logic=False)[0]
-    change = total([charge.later(1), -charge]) * (1 / slots)
+    change = gated(timing.flags["beam_gate"], total([charge.later(1), -charge])) * (1 / slots)
     lsb = lsb_for(pattern.max(), 22)
     mean = circuit.constant(round(pattern.mean() / lsb), lsb)
     return fit(total([change, mean], lsb), 18, 2 * pattern.max())

@@ -164,15 +164,15 @@ def adc_words(
     circuit, entry = context.circuit, adc.entry
     scale = derived.phasor(entry["gain_db"], entry["phase_deg"]) * 2.0 ** (entry["bits"] - 1)
     if entry["signal"] == "reference":
-        parts = _reference(context, adc, scale * frontend.REFERENCE_OF_FULL_SCALE, measured)
+        weights = _weights(adc, scale * frontend.REFERENCE_OF_FULL_SCALE)
+        columns = [np.floor(each.real + _offset_counts(adc)) for each in weights]
+        counts = cycle(circuit, columns, 1.0, measured["probe"].ready)
     else:
         signal = measured["probe" if entry["signal"] == "vector_sum" else entry["signal"]]
-        scale /= adc.full_scale
-        parts = _counts(context, adc, signal, scale)
-    added = circuit.constant(round(_offset_counts(adc) / _FRACTION_LSB), _FRACTION_LSB)
-    words = [
-        clipped(total([total([*part, added], _FRACTION_LSB)], 1.0), entry["bits"]) for part in parts
-    ]
+        added = circuit.constant(round(_offset_counts(adc) / _FRACTION_LSB), _FRACTION_LSB)
+        parts = _counts(context, adc, signal, scale / adc.full_scale)
+        counts = [total([total([*part, added], _FRACTION_LSB)], 1.0) for part in parts]
+    words = [clipped(each, entry["bits"]) for each in counts]
     return [word for word, _ in words], any_of([is_clipped for _, is_clipped in words])
 
 
@@ -186,15 +186,6 @@ def _weights(adc: ConverterSpec, scale: complex) -> list[NDArray]:
     else:
         weights = [np.where((clocks * count + lane) % 2, -1j, 1) for lane in range(count)]
     return [scale * (each.conjugate() if adc.entry["conjugate"] else each) for each in weights]
-
-
-def _reference(
-    context: Context, adc: ConverterSpec, scale: complex, measured: dict[str, Complex]
-) -> list[list[Fixed]]:
-    columns = [each.real for each in _weights(adc, scale)]
-    return [
-        [each] for each in cycle(context.circuit, columns, _FRACTION_LSB, measured["probe"].ready)
-    ]
 
 
 def _counts(

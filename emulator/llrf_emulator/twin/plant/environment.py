@@ -37,7 +37,7 @@ def microphonics_hz(context: Context, lsb_hz: float, clock: int) -> Fixed:
     amplitude_lsb = lsb_for(amplitudes_hz.max(), 18, lsb_hz / sine.lsb)
     each = product(sine, cycle(circuit, [amplitudes_hz], amplitude_lsb, sine.ready)[0])
     each = total([each], lsb_for(each.limit, 22, lsb_hz))
-    summed = frame_sums(each, frame, amplitudes_hz @ np.sin(math.tau * starts))
+    summed = frame_sums(each, amplitudes_hz * np.sin(math.tau * starts))
     limit = max(15.0, 2 * context.config["microphonics.scale"])
     scale = context.registers.add(
         "microphonics_scale",

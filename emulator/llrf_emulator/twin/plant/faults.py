@@ -25,7 +25,7 @@ from llrf_emulator.twin.blocks.timers import counter, latch, timer
 from llrf_emulator.twin.plant.context import Context
 from llrf_emulator.twin.plant.timing import Timing
 
-_ENERGY_BITS = 22
+_ENERGY_BITS = 21
 
 
 class Faults:
@@ -50,7 +50,7 @@ class Faults:
             ("fault.duration_s",),
             lambda values: max(derived.samples(values, "fault.duration_s"), 1),
             "samples",
-            limit=max(10, context.config["fault.duration_s"]) * context.rate_hz,
+            limit=max(5, context.config["fault.duration_s"]) * context.rate_hz,
         )
         self._is_dead, self.is_tripped, self.is_sagging, self.is_beam_lost = (
             timer(registers.action(f"fault.{name}"), duration, self._clear)

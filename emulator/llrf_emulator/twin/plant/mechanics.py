@@ -51,7 +51,7 @@ def build(context: Context, energy_j: Fixed, piezo_v: Fixed | None, detuning_hz:
         return product(word(table[0]), stream)
 
     def mean(stream: Fixed, first: float) -> Fixed:
-        return word(frame_sums(stream, frame, first * frame) * (1 / frame))
+        return word(frame_sums(stream, [first] * frame) * (1 / frame))
 
     turn_rad = math.tau * column("frequency_hz") * config["cavity.mechanical_scale"] * frame_s
     if turn_rad.max() > _FASTEST_RAD_PER_FRAME:
@@ -92,7 +92,8 @@ def build(context: Context, energy_j: Fixed, piezo_v: Fixed | None, detuning_hz:
     circuit.close(v, new_v, frame)
     circuit.close(x, new_x, frame)
 
-    summed = frame_sums(total([new_x], fine_hz / 4), frame, start.positions_hz.sum())
+    earlier_hz = np.pad(positions_hz, (0, frame - len(modes)))
+    summed = frame_sums(total([new_x], fine_hz / 4), earlier_hz)
     lag = summed.ready + circuit.clocks_for(*[ADD_NS] * 8, 2 * LOGIC_NS) - detuning_hz.ready
     largest_rise = 1.01 * frame * v.limit + fine_hz
     return extrapolated(summed, frame + 0.5 + lag, frame, largest_rise).earlier(lag)

@@ -19,6 +19,7 @@ from llrf_emulator.physics.cavity import Mode
 from llrf_emulator.twin.blocks import sections
 from llrf_emulator.twin.blocks.arithmetic import (
     Complex,
+    clipped,
     extrapolated,
     fit,
     gated,
@@ -246,7 +247,8 @@ def _stepped_with_following_beam(
         lag = seen.ready + circuit.clocks_for(*steps_ns) - clock
         # Across several samples, since the last bit of the field is dithered.
         foreseen = seen.each(lambda part: extrapolated(part, lag, 4, 2.2).earlier(lag))
-        kicks = kick.times(foreseen.each(lambda part: fit(part, 18, 1.5)))
+        # The line overshoots where the field passes through zero, which is no overflow.
+        kicks = kick.times(foreseen.each(lambda part: clipped(total([part], 2.0**-16), 18)[0]))
     for wire, part in zip(wires, kicks, strict=True):
         with circuit.unpipelined():
             circuit.drive(wire, total([part], lsb))
