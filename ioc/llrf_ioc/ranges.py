@@ -31,6 +31,11 @@ def _of_reading(pv: Pv, status: Status) -> tuple[float, float]:
     key = pv.key.removeprefix("true.")
     if key in _FIXED:
         return _FIXED[key]
+    if key == "amplifier_calibration.power_kw":
+        return 0, 1e-3 * setting("procedure.full_drive_sqrt_w") ** 2
+    if pv.source.unit == "Hz" and (sweep := key.partition(".")[0]) in ("chirp", "mode_scan"):
+        ends_hz = setting(f"{sweep}.from_hz"), setting(f"{sweep}.to_hz")
+        return min(ends_hz), max(ends_hz)
     channel = next((name for name in CHANNELS if name in key), "probe")
     full_scale = setting(full_scale_key(channel))
     match pv.source.unit:

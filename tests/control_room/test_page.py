@@ -288,6 +288,17 @@ def test_a_suspended_browser_holds_up_nobody_and_catches_up(page, llrf_service):
     expect(page.locator("#stale")).to_be_hidden()
 
 
+@pytest.mark.llrf(clock="lockstep")
+def test_a_procedure_is_started_and_shows_its_result(page, llrf_service):
+    visit(page, llrf_service.web + "procedures")
+    control(page, "CHAR:APPLY_Q").locator("button").click()
+    expect(control(page, "CHAR:APPLY_Q")).to_contain_text("there is no whole result")
+    control(page, "CHAR:START").locator("button").click()
+    expect(page.locator('[data-pv="CHAR:STATE"]')).to_have_text("Running")
+    llrf_service.advance(0.2)
+    expect(page.locator(".view")).to_contain_text("The loaded Q is 4.06")
+
+
 @pytest.mark.llrf("xfel-station", overrides={}, clock="lockstep")
 def test_all_cavities_are_there_and_every_view_fits(page, llrf_service):
     llrf_service.advance(0.01)

@@ -1,5 +1,6 @@
 import math
 import os
+import re
 import signal
 import socket
 import struct
@@ -107,9 +108,11 @@ async def test_every_pv_answers_a_control_read_with_its_unit_and_limits(llrf_ser
         channels = await context.get_pvs(*(llrf_service.prefix + pv.name for pv in table))
         for pv, channel in zip(table, channels, strict=True):
             response = await channel.read(data_type="control")
-            assert response.metadata.severity == (
-                3 if "PM:" in pv.name and pv.kind == "waveform" else 0
-            ) or pv.name.startswith("RT:"), pv.name
+            has_no_value_yet = ("PM:" in pv.name and pv.kind == "waveform") or re.search(
+                r"AMPCAL:(SLOPE|LARGEST|POWER)|CAV1:(CHIRP|MODES|CHAR):", pv.name
+            )
+            severity = 3 if has_no_value_yet else 0
+            assert response.metadata.severity == severity or pv.name.startswith("RT:"), pv.name
             if pv.kind in ("number", "waveform"):
                 assert response.metadata.units.decode("ascii") == pv.unit and len(pv.unit) < 8
                 limits = (response.metadata.lower_ctrl_limit, response.metadata.upper_ctrl_limit)

@@ -16,6 +16,7 @@ from llrf_emulator.physics import identification
 from llrf_emulator.physics.grid import NEVER
 from llrf_emulator.recording.replay import replay
 from llrf_emulator.wire.plan import Clock, Plan
+from support import assert_same_bits
 
 SLOW = {"sample_rate_hz": 250e3, "cavity.passband_offsets_hz": [], "controller.filter_hz": 0}
 OFF = SLOW | {"rf.enable": False}
@@ -240,6 +241,19 @@ def test_a_protected_amplifier_latches_its_fault(rig):
     with pytest.raises(InputError, match="the amplifier is off"):
         station.set("rf.enable", True)
     assert (station["amplifier.state"], station["rf.enable"]) == ("Off", False)
+
+
+def test_the_samples_do_not_depend_on_how_time_is_cut(rig):
+    def last_samples(pieces):
+        station = rig(STEADY | {"piezo_loop.enable": True, "piezo_loop.mode": "Feedback"})
+        station.set("stepper.move_steps", 5)
+        station.set("chirp.start", True, at_sample=12_345)
+        for _ in range(pieces):
+            station.wait(0.5 / pieces)
+        assert station["chirp.state"] == "Done" and station["piezo_loop.integrator_v"]
+        return station.engine.acquisition.block(124_000, 125_000)
+
+    assert_same_bits(last_samples(1), last_samples(125))
 
 
 def test_a_station_without_a_service_does_not_ignore_them():

@@ -90,8 +90,8 @@ SETTINGS = (
             "is then off.", pv="AMP:RESET"),
 
     _each("stepper.move_steps", "Each write moves the tuner by this many steps from where it is. "
-          "A part of a step is carried over to the next move.", 0.0, "steps", (-1e9, 1e9),
-          "STEPPER:MOVE"),
+          "A part of a step is carried over to the next move.", 0.0, "steps",
+          (-1e9, 1e9), "STEPPER:MOVE", precision=1),
     _action("stepper.abort", "Stops the tuner where it is.", pv="STEPPER:ABORT", per_cavity=True),
     _action("stepper.clear_signed", "Sets the signed count of steps to zero.",
             pv="STEPPER:CLEAR_SIGNED", per_cavity=True),

@@ -15,7 +15,7 @@ from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.physics.grid import NEVER
 
 _BETWEEN_LOOKS_S = 0.05
-_AMPLIFIER_TRIP = "fault.amplifier_trip"
+_AMPLIFIER_TRIP, _MOVE = "fault.amplifier_trip", "stepper.move_steps"
 _SECTIONS = tuple({key.partition(".")[0] + "." for key in KEYS})
 
 
@@ -44,6 +44,9 @@ class Supervisor:
         return self._sequencer.is_driving
 
     def start(self) -> None:
+        if self._machine.config.is_used(_MOVE):
+            self._keep_change(_MOVE, 0.0)
+            self._note(f"{_MOVE} has no effect at the start. Give tuner.target_steps.", 1)
         self._keep_rf_off()
         self._plan_slow_look()
         self._sequencer.catch_up()
@@ -117,7 +120,7 @@ class Supervisor:
                 for each, value in self._sequencer.changes_to_apply(key).items():
                     self._machine.set(each, value)
             case ["amplifier", "enable"] if self._has_amplifier_fault and given.values[0]:
-                self._change(key, False)
+                self._keep_change(key, False)
                 raise InputError(f"{key}: the amplifier has a fault. Reset it first.")
             case ["amplifier", "reset"] if self._has_amplifier_fault:
                 if _AMPLIFIER_TRIP in self._machine.active_faults():
@@ -127,6 +130,8 @@ class Supervisor:
                 self._command_steppers(action, given)
 
     def _command_steppers(self, action: str, given: Given) -> None:
+        if action == "move_steps":
+            self._keep_change(_MOVE, 0.0)
         for index in range(self._machine.config.count):
             value = given.values[index % len(given.values)]
             if given.cavity not in (None, index) or not value:
