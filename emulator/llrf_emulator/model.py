@@ -19,7 +19,7 @@ from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.config.tables import table_from_setting
 from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError, shown
-from llrf_emulator.inputs import check_samples as check_samples
+from llrf_emulator.inputs import check_samples
 from llrf_emulator.physics.grid import NEVER
 from llrf_emulator.snapshot import Snapshot
 

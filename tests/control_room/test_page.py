@@ -322,7 +322,7 @@ def test_only_the_instructor_sees_a_drills_secrets(page, llrf_service):
     expect(page.locator(".view")).to_contain_text("no longer arrives on crest")
     page.get_by_label("Your answer").fill("ten")
     click(page, "Answer")
-    expect(page.locator(".drill .why")).to_contain_text("must be a number")
+    expect(page.locator(".drill .why", has_text="must be a number")).to_be_visible()
     assert "phase_error_deg" not in page.content()
     visit(page, llrf_service.facts["instructor"])
     expect(page.locator(".view")).to_contain_text("beam.phase_error_deg was")

@@ -5,6 +5,8 @@ import math
 QUENCH_GROWTH_S, QUENCH_COOLING_S, LONGEST_QUENCH_S = 0.5e-3, 0.5, 4.0
 QUENCH_GROWTH = 1000  # of the walls' loss, in that time
 LEAST_QUENCH_GAMMA_PER_S = math.tau * 2e3
+# The times in which a slow quench halves the loaded Q, and reaches the thermometers.
+SLOW_HALVING_S, SLOW_SPREAD_S = 0.5, 1.0
 ARC_GAMMA_PER_S, CAVITY_ARC_S, WAVEGUIDE_ARC_S, GLITCH_S = 1e6, 1e-3, 20e-3, 20e-6
 # A quench or an arc is at least so many times faster than the cavity's own decay.
 LEAST_SPEED_UP = 10

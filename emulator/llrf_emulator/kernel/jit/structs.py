@@ -30,6 +30,7 @@ from llrf_emulator.kernel.jit.vector_types import COMPLEX64X8, COMPLEX128X8, LAN
 
 Item = TypeVar("Item")
 _ALIGNMENT = 64
+_KEPT_WHOLE_BYTES = 1 << 14
 _SCALARS = {int: types.int64, bool: types.boolean, float: types.float64, complex: types.complex128}
 _BYTE = ir.IntType(8)
 
@@ -195,8 +196,13 @@ def _saved(held: Any) -> Any:
         return held.saved()
     if isinstance(held, list):
         return [struct.saved() for struct in held]
+    if not held.flags.writeable:
+        return _Shared(held)
     # A log is mostly empty, and its zeros would be most of a snapshot.
-    return held.tobytes().rstrip(b"\0") if held.flags.writeable else _Shared(held)
+    memory = held.reshape(-1).view(np.uint8)
+    while len(memory) > _KEPT_WHOLE_BYTES and not memory[len(memory) // 2 :].max():
+        memory = memory[: len(memory) // 2]
+    return memory.tobytes()
 
 
 def _caster(kind: Any) -> Any:

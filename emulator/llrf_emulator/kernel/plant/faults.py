@@ -19,21 +19,13 @@ from llrf_emulator.kernel.jit.structs import Pointer, Struct
 from llrf_emulator.kernel.plant.amplifier import Amplifier
 from llrf_emulator.kernel.plant.beam import Beam
 from llrf_emulator.kernel.plant.cavity import CavityState
+from llrf_emulator.physics import faults as sizes
 from llrf_emulator.physics.grid import GRID_POINTS_PER_TICK
 from llrf_emulator.physics.noise import stream_key
 
 KINDS = len(FAULTS)
 QUENCH, CAVITY_ARC, WAVEGUIDE_ARC, GLITCH, DEAD, DRIFT, BURST, HELIUM, STUCK = range(9)
 AMPLIFIER_TRIP, SAG, BEAM_LOSS, OFF_PHASE, SLOW_QUENCH = range(9, KINDS)
-
-_QUENCH_GROWTH_S, _QUENCH_COOLING_S, _LONGEST_QUENCH_S = 0.5e-3, 0.5, 4.0
-_LEAST_QUENCH_GAMMA_PER_S = math.tau * 2e3
-# The times in which a slow quench halves the loaded Q, and reaches the thermometers.
-_SLOW_HALVING_S, _SLOW_SPREAD_S = 0.5, 1.0
-_ARC_GAMMA_PER_S, _CAVITY_ARC_S, _WAVEGUIDE_ARC_S, _GLITCH_S = 1e6, 1e-3, 20e-3, 20e-6
-_BURST_HZ, _HELIUM_RISE_S = 40.0, 0.02
-# In parts of the setpoint's energy: enough field for an arc, and little enough for cooling.
-_ENOUGH_ENERGY, _SPENT_ENERGY = 0.01, 0.0025
 
 
 class Fault(Struct):
@@ -172,23 +164,32 @@ def _follow_course(
         length = fault.duration_samples
         if kind <= GLITCH or kind == SLOW_QUENCH:
             # A quench from the field limit has no duration, and does not wait for the flat-top.
-            if length and (energy < _ENOUGH_ENERGY or not timing.gates & FLAT_TOP):
+            if length and (energy < sizes.ENOUGH_ENERGY or not timing.gates & FLAT_TOP):
                 patience = max(length, 2 * int(timing.period_samples))
                 fault.is_waiting = sample < fault.start + patience
                 return min(next_tick, timing.next_event)
-            courses_s = (_LONGEST_QUENCH_S, _CAVITY_ARC_S, _WAVEGUIDE_ARC_S, _GLITCH_S)
+            courses_s = (
+                sizes.LONGEST_QUENCH_S,
+                sizes.CAVITY_ARC_S,
+                sizes.WAVEGUIDE_ARC_S,
+                sizes.GLITCH_S,
+            )
             course_s = courses_s[QUENCH if kind == SLOW_QUENCH else kind]
             length = max(int(course_s / grid.sample_s), 1)
         fault.is_waiting, fault.is_active = False, True
         fault.start, fault.end = sample, sample + length
     is_quench = kind in (QUENCH, SLOW_QUENCH)
     # Between pulses a slow quench stays warm, or the next pulse would find no trace of it.
-    if is_quench and energy < _SPENT_ENERGY and (kind == QUENCH or not timing.gates & RF_PERMIT):
-        fault.end = min(fault.end, sample + int(_QUENCH_COOLING_S / grid.sample_s))
+    if (
+        is_quench
+        and energy < sizes.SPENT_ENERGY
+        and (kind == QUENCH or not timing.gates & RF_PERMIT)
+    ):
+        fault.end = min(fault.end, sample + int(sizes.QUENCH_COOLING_S / grid.sample_s))
     fault.is_active = sample < fault.end
     if not fault.is_active:
         return NEVER
-    if kind == QUENCH and (sample - fault.start) * grid.sample_s < _QUENCH_GROWTH_S:
+    if kind == QUENCH and (sample - fault.start) * grid.sample_s < sizes.QUENCH_GROWTH_S:
         return next_point
     is_moving = is_quench or DRIFT <= kind <= HELIUM
     return min(fault.end, next_tick) if is_moving else fault.end
@@ -221,15 +222,21 @@ def _act(
     channel = (measurement.probe, measurement.forward, measurement.reverse)[fault.channel]
     modes.is_stale |= kind <= WAVEGUIDE_ARC or kind == SLOW_QUENCH
     if kind == QUENCH:
-        final_per_s = strength * max(_LEAST_QUENCH_GAMMA_PER_S, 10 * gamma_per_s)
-        growth = math.exp(math.log(1000) * min(elapsed_s / _QUENCH_GROWTH_S - 1, 0.0))
+        final_per_s = strength * max(
+            sizes.LEAST_QUENCH_GAMMA_PER_S, sizes.LEAST_SPEED_UP * gamma_per_s
+        )
+        growth = math.exp(
+            math.log(sizes.QUENCH_GROWTH) * min(elapsed_s / sizes.QUENCH_GROWTH_S - 1, 0.0)
+        )
         modes.fault_gamma_per_s += final_per_s * growth
         cavity.is_quenched = True
     elif kind == SLOW_QUENCH:
-        modes.fault_gamma_per_s += gamma_per_s * strength * elapsed_s / _SLOW_HALVING_S
-        cavity.is_quenched |= strength * elapsed_s > _SLOW_SPREAD_S
+        modes.fault_gamma_per_s += gamma_per_s * strength * elapsed_s / sizes.SLOW_HALVING_S
+        cavity.is_quenched |= strength * elapsed_s > sizes.SLOW_SPREAD_S
     elif kind == CAVITY_ARC:
-        modes.fault_gamma_per_s += strength * max(_ARC_GAMMA_PER_S, 10 * gamma_per_s)
+        modes.fault_gamma_per_s += strength * max(
+            sizes.ARC_GAMMA_PER_S, sizes.LEAST_SPEED_UP * gamma_per_s
+        )
         cavity.is_arcing = True
     elif kind == WAVEGUIDE_ARC:
         modes.is_shorted = cavity.is_arcing = True
@@ -241,17 +248,17 @@ def _act(
         channel.fault_factor *= cmath.rect(1.0, math.radians(5) * strength * elapsed_s)
     elif kind == BURST:
         swell = math.sin(math.pi * elapsed_s / (fault.duration_samples * grid.sample_s))
-        shake = math.sin(math.tau * _BURST_HZ * elapsed_s)
+        shake = math.sin(math.tau * sizes.BURST_HZ * elapsed_s)
         cavity.drift.fault_hz += strength * gamma_per_s / math.pi * swell * shake
     elif kind == HELIUM:
-        rise = min(elapsed_s / _HELIUM_RISE_S, 1.0)
+        rise = min(elapsed_s / sizes.HELIUM_RISE_S, 1.0)
         cavity.drift.fault_hz += strength * gamma_per_s / math.pi * rise
     elif kind == STUCK:
         cavity.drift.tuner.is_stuck = True
     elif kind == AMPLIFIER_TRIP:
         amplifier.fault_gain = 0.0
     elif kind == SAG:
-        amplifier.fault_gain *= math.exp(-0.15 * math.log(10) * strength)
+        amplifier.fault_gain *= math.exp(-sizes.SAG_DECADES * math.log(10) * strength)
     elif kind == BEAM_LOSS:
         beam.fault_factor = 0j
     else:

@@ -15,6 +15,7 @@ from llrf_emulator.config.setting import Values
 from llrf_emulator.config.station_config import Given, StationConfig
 from llrf_emulator.effects import Effect
 from llrf_emulator.errors import InputError
+from llrf_emulator.inputs import check_samples
 from llrf_emulator.kernel.blocks import signals, timing
 from llrf_emulator.kernel.control import controller, feedforward, interlocks, learning, tuner_loop
 from llrf_emulator.kernel.plant import (
@@ -31,7 +32,7 @@ from llrf_emulator.kernel.schedule import dependencies, start
 from llrf_emulator.kernel.schedule.entries import ACCEPTED, entries
 from llrf_emulator.kernel.schedule.extras import settings as extras
 from llrf_emulator.kernel.schedule.state import State
-from llrf_emulator.model import NO_BUFFER, NO_DRIVE, Model, check_samples
+from llrf_emulator.model import NO_BUFFER, NO_DRIVE, Model
 from llrf_emulator.physics.noise import counts_per_sample
 
 
