@@ -5,6 +5,7 @@ Equations become MathML when the site is built, so a browser needs no script to 
 """
 
 import html
+import logging
 import os
 import re
 from pathlib import Path
@@ -17,6 +18,10 @@ ROOT = DOCS.parent
 ROOT_PAGES = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
 LINK = re.compile(r"(?<=\]\()[\w./@-]+(?=[#)])")
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+TABLE = re.compile(r"<table>.*?</table>", re.DOTALL)
+CODE = re.compile(r"(?<=<code>)[^<]+")
+
+log = logging.getLogger("mkdocs.hooks")
 
 
 def origin(uri):
@@ -69,8 +74,20 @@ def on_page_markdown(markdown, page, **_):
     return markdown if uri.startswith("source/") else LINK.sub(relocate, markdown)
 
 
-def on_page_content(content, **_):
-    def typeset(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+def fit_in_cell(code):
+    # Plain Markdown needs a bar in a cell escaped, and MkDocs would show that backslash.
+    text = code[0].replace(r"\|", "|")
+    # A long key may wrap after a dot, so that it leaves room for the other columns.
+    return re.sub(r"(?<=[a-z\]]\.)(?=[a-z])", "<wbr>", text) if len(text) > 24 else text
 
+
+def on_page_content(content, page, **_):
+    def typeset(match):
+        latex = html.unescape(match[2])
+        mathml = convert(latex, display="block" if match[1] == "div" else "inline")
+        for command in re.findall(r"\\[A-Za-z]+", mathml):
+            log.warning("%s: an equation has the unknown command %s", page.file.src_uri, command)
+        return mathml
+
+    content = TABLE.sub(lambda table: CODE.sub(fit_in_cell, table[0]), content)
     return EQUATION.sub(typeset, content)
