@@ -99,5 +99,25 @@ def rfq_warm_up(t):
         t.tune(10, 6800, 0.5)
 
 
+def conditioning(t):
+    t.wait(0.2)
+    t.set(2, CTRL__AMP=0.601)
+    while t.get("DRILL:GOALS_MET") < 2 and t.get("SIM:TIME") < 100:
+        has_room = t.get("CAV1:VACUUM") < 1e-7
+        t.set(2.5, **{"CTRL__AMP": t.get("CTRL:AMP") + 0.001} if has_room else {})
+    for voltage_mv in (1.5, 2.2):
+        t.set(0.4, CTRL__AMP=voltage_mv)
+    t.set(6, CTRL__AMP=2.85)
+
+
+def robinson(t):
+    t.wait(0.2)
+    for current_ma in (100, 200, 300):
+        # The beam's reactive loading needs 6.4 Hz for each mA, on the side that damps it.
+        t.tune(2, -6.4 * current_ma)
+        t.set(1.2, BEAM__CURRENT=current_ma)
+    t.wait(2.5)
+
+
 def solve(name, trainee):
     globals()[name.replace("-", "_")](trainee)

@@ -104,7 +104,7 @@ def _ticks(values: np.ndarray) -> np.ndarray:
     """Round numbers that span the values."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
-    least_step = max(high - low, 1e-3 * abs(high), 1e-6) / 5
+    least_step = (max(high - low, 1e-3 * abs(high)) or 1) / 5
     decade = 10.0 ** math.floor(math.log10(least_step))
     step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= least_step)
     first = math.floor(low / step)

@@ -108,7 +108,7 @@ _LABELS = {
     **{f"latched.{name}": text for name, (_, text) in INTERLOCKS.items()},
 }
 _UNIT_ENDING = re.compile(
-    r"_(hz|s|deg|db|percent|ma|kw|mv|v|k|mbar|steps|sqrt_[jw])(_per_[a-z_]+)?$"
+    r"_(hz|s|deg|db|percent|ma|kw|w|mv|v|k|mbar|steps|sqrt_[jw])(_per_[a-z_]+)?$"
 )
 _SILENT_START = re.compile(r"^((controller|measurement|interlocks|fault)\.|is_)")
 _WORDS = {"amp": "amplitude", "i": "I", "q": "Q", "rf": "RF", "ff": "feed-forward"}

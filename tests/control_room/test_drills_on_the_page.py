@@ -18,7 +18,7 @@ from pages import click, control, enter, field, fits, traces, value, visit, watc
 from support import LLRF_EMU, fetch, is_gone, needs, read_ready_file, refused, started, wait_until
 from trainee import Trainee, solve
 
-pytestmark = needs("chromium")
+pytestmark = [needs("chromium"), pytest.mark.timeout(900)]
 # What a class of ten gets on two cores.
 LOW_RATE = {"sample_rate_hz": 1e5, "cavity.passband_offsets_hz": []}
 
@@ -45,6 +45,8 @@ class PageTrainee(Trainee):
     def get(self, name):
         if name == "DRILL:STATE":
             return "over" if self.page.get_by_role("dialog").is_visible() else "running"
+        if name == "DRILL:GOALS_MET":
+            return self.page.locator(".goal", has_text="✓").count()
         if name == "ILK:TRIPPED":
             return value(self.page, "RF:STATE").inner_text() == "Tripped"
         if name == "CAV1:TUNER:SPEED":

@@ -163,6 +163,21 @@ def test_unsafe_work_costs_points_and_the_debrief_says_why(open_room, changes, p
     assert all(why in each["why"] for each in lost)
 
 
+@pytest.mark.parametrize(
+    ("drill", "key", "value", "cause"),
+    [
+        ("robinson", "beam.current_ma", 100, "Beam lost"),
+        ("conditioning", "controller.amplitude_mv", 0.7, "Coupler vacuum CAV1"),
+    ],
+)
+def test_rushing_a_ring_or_a_multipacting_band_trips(open_room, drill, key, value, cause):
+    room = open_room(drill, overrides={"sample_rate_hz": 1e5})
+    room.wait(1)
+    assert not room.reading("is_tripped")
+    room.set(key, value, 3)
+    assert (room.reading("first_fault"), room.debrief()["own_trips"]) == (cause, 1)
+
+
 def test_a_drill_may_allow_unsafe_work_or_ask_for_a_score(open_room):
     for more, outcome in [('allow = "bypass"', (100, True)), ("pass_score = 95", (90, False))]:
         room = open_room(more=more)

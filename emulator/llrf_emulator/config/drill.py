@@ -39,6 +39,8 @@ PLOTS = (
     "voltage",
     "forward_power",
     "detuning",
+    "vacuum",
+    "oscillation",
     "decay",
     "pulse_amplitude",
     "pulse_forward_phase",
@@ -78,6 +80,7 @@ FIELDS = (
     Setting("starts_tripped", "The interlocks must be reset first.", False, kind=Kind.SWITCH),
     _text("hide", "More settings and readings to hide: keys or their starts, spaced apart."),
     _text("lock", "Controls that the trainee may not change, in the same form."),
+    _text("unlock", "Further settings that the trainee may change, such as `beam.current_ma`."),
     _text("allow", f"Unsafe work that costs no points, spaced apart: {', '.join(UNSAFE_WORK)}."),
     Setting("largest_step_mv", "How far the field may be raised at once into a range where it has "
             "not been. Zero is 40 % of the station's own setpoint.", 0.0, "MV", (0, 1e4)),
@@ -137,7 +140,10 @@ def load_drill(
         stored = {find(error["key"])[0].stored_key for error in drill["hidden"]}
         forms = [key for key, setting in SETTINGS.items() if setting.stored_key in stored]
         drill["hide"] = ["true.", "fault.", "seed", *forms, *drill["hide"].split()]
-        drill["lock"], drill["controls"] = drill["lock"].split(), _CONTROLS
+        drill["lock"], drill["controls"] = (
+            drill["lock"].split(),
+            [*_CONTROLS, *drill["unlock"].split()],
+        )
         work = Setting("", "", kind=Kind.CHOICE, choices=UNSAFE_WORK)
         drill["allow"] = [work.validate(word, "allow") for word in drill["allow"].split()]
         drill["largest_step_mv"] = drill["largest_step_mv"] or _usual_step_mv(drill, config, path)

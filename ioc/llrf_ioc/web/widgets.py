@@ -67,6 +67,8 @@ def formatted(value: float, precision: int) -> str:
         return "—"
     if abs(value) >= 1e6:
         return f"{value:.3e}".replace("e+0", "e")
+    if precision >= 10 and 0 < abs(value) < 1e-3:  # such as a pressure
+        return f"{value:.2e}".replace("e-0", "e-")
     return f"{value:z.{precision}f}"
 
 

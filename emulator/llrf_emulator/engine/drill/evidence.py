@@ -17,6 +17,8 @@ _TRENDS = {
     "voltage": ("voltage_mv", "Voltage", "MV"),
     "forward_power": ("forward.power_kw", "Forward power", "kW"),
     "detuning": ("detuning_hz", "Detuning", "Hz"),
+    "vacuum": ("vacuum_mbar", "Coupler pressure", "mbar"),
+    "oscillation": ("ring.oscillation_deg", "Synchrotron oscillation", "deg"),
 }
 _LATEST_TRIP_S = 3.0  # after a fault, for its post-mortem to be shown with it
 
@@ -41,8 +43,8 @@ class Evidence:
     def note_own_trip(self, cause: str, time_s: float) -> None:
         self.own_trips = (*self.own_trips, (cause, time_s))[:_MOST_KEPT]
 
-    def look(self, now_s: float, acquisition: Acquisition) -> None:
-        readings, waveforms = acquisition.readings, acquisition.waveforms
+    def look(self, now_s: float, readings: dict[str, Any], acquisition: Acquisition) -> None:
+        waveforms = acquisition.waveforms
         if self._looks % self._looks_per_row == 0:
             values = (np.ravel(readings.get(key, math.nan))[0] for key, _, _ in _TRENDS.values())
             self._rows += ((now_s, *values),)

@@ -36,7 +36,8 @@ def gauge(
         text, limit = words[value > 0], f"wanted: {words[low > 0]}"
     else:
         digits = min(source.precision, 0 if abs(value) >= 1000 else 4)
-        text = f"{value:.{digits}f} {source.unit}".strip()
+        number = f"{value:.2e}" if source.unit == "mbar" else f"{value:.{digits}f}"
+        text = f"{number} {source.unit}".strip()
         limit = f"{_span(low, high)} {source.unit}".strip()
     return {
         "label": condition["label"] or " + ".join(_DECLARED[key].pv or key for key in keys),

@@ -116,13 +116,13 @@ class DrillRun:
         if self._machine.sample < self.next_look:
             return
         self.next_look = (self._machine.sample // self.look_samples + 1) * self.look_samples
-        self._acquisition.refresh()
-        self._evidence.look(self._now_s, self._acquisition)
+        readings = self._true_readings()
+        self._evidence.look(self._now_s, readings, self._acquisition)
         if self.is_waiting:
             return
-        self._judge_safety(self._acquisition.readings.get("true.voltage_mv"))
+        self._judge_safety(readings.get("true.voltage_mv"))
         if self._goal["when"]:
-            self._judge_conditions()
+            self._judge_conditions(readings)
         if not self.is_over and self._now_s >= self.script["time_limit_s"]:
             self.finish("The time ran out.")
 
@@ -155,7 +155,7 @@ class DrillRun:
             reason += f" A pass allows {script['most_trips']} trips of your own, not {own_trips}."
         elif is_complete and score < script["pass_score"]:
             reason += f" A pass needs a score of {script['pass_score']}."
-        self._evidence.look(self._now_s, self._acquisition)
+        self._evidence.look(self._now_s, self._true_readings(), self._acquisition)
         taught, self.plots = lessons.taught(script, self._evidence, self._machine.config)
         self.debrief = {
             "has_passed": is_complete
@@ -290,9 +290,9 @@ class DrillRun:
             if key in SETTINGS and not key.startswith(self._hidden_keys)
         }
 
-    def _judge_conditions(self) -> None:
+    def _judge_conditions(self, readings: dict[str, Any]) -> None:
         """A control that is judged against a hidden value is an answer, so each wrong one costs."""
-        goal, readings, controls = self._goal, self._true_readings(), self._blind_controls()
+        goal, controls = self._goal, self._blind_controls()
         unmet = [
             each
             for each in goal["when"]
