@@ -409,7 +409,7 @@ class Station:
     def _check_is_alone(self) -> None:
         if self._outside and self._outside.is_attached:
             raise InputError(
-                "A snapshot cannot hold the state of an outside controller. Close the loop first, "
+                "A snapshot cannot hold the state of an external controller. Close the loop first, "
                 "or take the snapshot before you call loop() or plug_in()."
             )
 

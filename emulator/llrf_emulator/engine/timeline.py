@@ -120,7 +120,7 @@ class Timeline:
         if self._plan.starts_on_the_second:
             return "The station is part of a linac, whose stations share one clock."
         if self._port.terms:
-            return "An outside controller is attached, and its state cannot be taken back."
+            return "An external controller is attached, and its state cannot be taken back."
         return ""
 
     def save(self, name: str) -> None:
