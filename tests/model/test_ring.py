@@ -218,6 +218,7 @@ def test_the_preset_comes_back_after_a_trip_and_from_cold():
 
 def test_a_ring_gives_the_same_bits_in_any_cuts_and_unwatched():
     overrides = {"ring.revolution_frequency_hz": 713e3, "controller.one_turn_gain": 0.5}
+    overrides |= {"sample_rate_hz": RATE_HZ, "loop.delay_s": 0.8e-6}
     whole, cut, unwatched = (Station.from_preset("ring", overrides) for _ in range(3))
     for station in (whole, cut, unwatched):
         station.set("ring.kick_deg", 3, at_sample=1003)
