@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import runpy
+import select
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ import psutil
 import zmq
 
 from llrf_clients import RunningService
+from llrf_emulator import Station
 from llrf_emulator.config.loader import preset_names
 from measure import Row
 
@@ -23,6 +25,7 @@ sys.path.append(str(ROOT / "tests"))
 from browser import chromium  # noqa: E402
 
 WATCHED_S = 2.5
+ADC_CLOCK_HZ = 1320e6 / 14
 # A CA monitor and a subscriber, in a process of their own as a user's would be.
 VIEWER = """
 import sys
@@ -31,7 +34,7 @@ pvs, cavities = EpicsClient(), int(sys.argv[1])
 for name in [f"CAV{n + 1}:{pv}" for n in range(cavities) for pv in ("VOLTAGE", "PROBE:AMP_WF")]:
     pvs.monitor(name, lambda value: None)
 client = Client()
-with client.samples(100) if cavities == 1 else client.statuses() as messages:
+with client.samples(100) if sys.argv[2] == "samples" else client.statuses() as messages:
     print(flush=True)
     for _ in messages:
         pass
@@ -119,10 +122,12 @@ def presets_in_real_time():
         for ideal in (False, True):
             with RunningService(preset, ideal=ideal) as service:
                 cavities = service.client.get("cavity.count")
-                with child(VIEWER, cavities, environment=service.environment):
-                    yield real_time_row(
-                        f"{preset}{', ideal' * ideal}, with monitors and a subscriber", service
-                    )
+                with child(VIEWER, cavities, "statuses", environment=service.environment):
+                    yield real_time_row(f"{preset}{', ideal' * ideal}, with monitors", service)
+                topic = "samples" if cavities == 1 else "statuses"
+                with child(VIEWER, cavities, topic, environment=service.environment):
+                    if cavities == 1 and not ideal:
+                        yield real_time_row("  and a subscriber to the samples", service)
                     if preset in ("xfel", "lcls2") and not ideal:
                         with child(PUTS, environment=service.environment) as printed:
                             yield Row(
@@ -244,7 +249,7 @@ def with_browsers():
                 yield real_time_row(f"{preset} with two browsers", service)
         pages.pop().close()
         highest = Row("The highest rate of lcls2 with the IOC and a page", 0, "MS/s")
-        untried_hz = [10e6, 14e6, 19e6, 25e6, 33e6, 44e6, 58e6, 76e6, 1320e6 / 14]
+        untried_hz = [10e6, 14e6, 19e6, 25e6, 33e6, 44e6, 58e6, 76e6, ADC_CLOCK_HZ]
         while untried_hz:
             rate_hz = untried_hz[middle := len(untried_hz) // 2]
             overrides = {"sample_rate_hz": rate_hz, "start": "operating"}
@@ -260,4 +265,107 @@ def with_browsers():
         yield highest
 
 
-BENCHMARKS = [starting, presets_in_real_time, ports, full_rate_stream, with_browsers]
+def station_run_rate(overrides):
+    station = Station.from_preset("lcls2", overrides)
+    seconds = 65_536 / overrides["sample_rate_hz"]
+    return 65_536 / np.median(timed(lambda: station.run(seconds), 300))
+
+
+def bare_timer_lags_ms(count):
+    """How far behind a model that costs nothing would be on waking, as the engine counts it."""
+    return 1e3 * np.array(timed(lambda: select.select([], [], [], 1e-3), count))
+
+
+def served_with_a_page():
+    with chromium() as browser:
+        page = browser.new_page()
+        overrides = {"sample_rate_hz": ADC_CLOCK_HZ, "start": "operating"}
+        alone_hz = station_run_rate(overrides)
+        with (
+            RunningService("lcls2", overrides=overrides, web=True) as service,
+            child(VIEWER, 1, "statuses", environment=service.environment),
+        ):
+            page.goto(service.web)
+            time.sleep(WATCHED_S)
+            served_hz = ratio_over(service, 4)[0] * ADC_CLOCK_HZ
+        yield Row(
+            "lcls2 at its ADC clock, with monitors and a page",
+            served_hz / min(alone_hz, 0.99 * ADC_CLOCK_HZ),
+            "× Station.run",
+            at_least=1,
+            note=f"{served_hz / 1e6:.1f} MS/s served, and {alone_hz / 1e6:.1f} alone",
+        )
+        with RunningService("lcls2", overrides={"start": "operating"}, web=True) as service:
+            page.goto(service.web)
+            time.sleep(WATCHED_S)
+            # The engine keeps its last 5,000 steps, which are then all after the page has loaded.
+            bare_ms = np.percentile(bare_timer_lags_ms(5000), 99)
+            lateness = service.client._link.ask("lateness")[0]["lateness_ms"]
+        late = ", ".join(f"{rank} {ms:.2f}" for rank, ms in lateness.items())
+        yield Row(
+            "Lateness at 10 MS/s with a page, p99, over a bare timer",
+            lateness["p99"] - bare_ms,
+            "ms",
+            at_most=1,
+            note=f"engine: {late}; timer: p99 {bare_ms:.2f}",
+        )
+
+
+def missed_blocks(service):
+    readings = service.client.status().readings
+    return readings["late_count"] + readings["dropped_count"]
+
+
+def least_delay_row(work, service, controller, delays_us, at_most):
+    """`controller` holds the drive for so many blocks of a half of the delay, at 1 MS/s."""
+    tried = []
+    for delay_us in delays_us:
+        blocks = max(2_000_000 // delay_us, 2000)
+        before = missed_blocks(service)
+        controller(delay_us, blocks)
+        part = (missed_blocks(service) - before) / blocks
+        tried.append(f"{1e3 * part:.1f} at {delay_us}")
+        if part < 1e-3:
+            break
+    least_us = delay_us if part < 1e-3 else np.inf
+    return Row(work, least_us, "µs", at_most=at_most, note=f"late in 1,000: {', '.join(tried)}")
+
+
+def least_delays():
+    with child(ECHO) as port, zmq.Context() as context, context.socket(zmq.REQ) as echo:
+        echo.connect(f"tcp://127.0.0.1:{int(port)}")
+        echo_us = 1e6 * np.percentile(timed(lambda: (echo.send(b"x"), echo.recv()), 5000), 99.9)
+    station = ROOT / "clients/c/station.toml"
+
+    def from_python(delay_us, blocks):
+        with service.client.loop(1, delay_us, decimation=delay_us // 2) as loop:
+            for _ in range(blocks):
+                loop.receive()
+                loop.send(loop.present_drive)
+
+    def from_c(delay_us, blocks):
+        command = [program, str(delay_us), str(blocks)]
+        subprocess.run(command, env=os.environ | service.environment, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder) / "hold", Path(__file__).with_name("hold_drive.c")
+        subprocess.run(["cc", "-O2", "-I", station.parent, source, "-o", program], check=True)
+        for flags in ([], ["--spin"]):
+            with RunningService(station, arguments=flags) as service:
+                work = " ".join(["The least real-time delay, Python over ZMQ", *flags])
+                delays_us = (600, 1000, 1500, 2000, 3000)
+                yield least_delay_row(work, service, from_python, delays_us, max(1000, 2 * echo_us))
+                if flags:
+                    work, delays_us = "The same, C over shm", (100, 300, 600, 1000, 2000)
+                    yield least_delay_row(work, service, from_c, delays_us, 100)
+
+
+BENCHMARKS = [
+    starting,
+    presets_in_real_time,
+    ports,
+    least_delays,
+    full_rate_stream,
+    with_browsers,
+    served_with_a_page,
+]

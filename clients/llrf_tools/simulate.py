@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from llrf_emulator import Block, InputError, Station
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.engine.scope import averaged
+from llrf_emulator.engine.points import averaged
 from llrf_emulator.physics.diagnostics import rms_errors
 from llrf_emulator.recording.layout import UNITS
 from llrf_tools.verdict import Verdict

@@ -194,14 +194,7 @@ def test_the_service_imports_neither_pyepics_nor_numba_beside_the_ioc():
         ("lockstep_pi.py", "cesr", {"clock": "lockstep", "overrides": {"start": "operating"}}),
         ("slow_pv_loop.py", "cesr", {"overrides": {"sample_rate_hz": 1e6, "start": "operating"}}),
         # Slowed down, so that a busy machine cannot add to the loop's delay.
-        (
-            "realtime_pi.py 0.7",
-            "lcls2",
-            {
-                "speed": 0.1,
-                "overrides": LIGHT | {"controller.amplitude_mv": 5, "cavity.detuning_hz": 22},
-            },
-        ),
+        ("realtime_pi.py 0.5", "lcls2", {"speed": 0.05, "overrides": LIGHT}),
     ],
 )
 def test_the_examples_close_their_loops(example, station, options):

@@ -67,6 +67,14 @@ def serve(
             "together.",
         ),
     ] = False,
+    spin: Annotated[
+        bool,
+        typer.Option(
+            "--spin",
+            help="Never let the engine sleep. It then answers a real-time controller sooner, and "
+            "takes a whole core.",
+        ),
+    ] = False,
     stop_with_input: serving.StopWithInput = False,
     autosave: Annotated[
         Path | None,
@@ -93,6 +101,7 @@ def serve(
         "effects": [effects.identity(source) for source in effect or ()],
         "record_signals": signals,
         "starts_on_the_second": on_the_second,
+        "spins": spin,
     }
     if autosave:
         options.check_writable(autosave)

@@ -3,7 +3,7 @@
 import collections
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from llrf_emulator.block import Block, buffer_bytes, joined
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
-from llrf_emulator.engine.detail import DetuningHistory, FullRateRecord
+from llrf_emulator.engine.detail import DetuningHistory, FullRateCopy, FullRateRecord
+from llrf_emulator.engine.gaps import Gaps
+from llrf_emulator.engine.points import Points
 from llrf_emulator.engine.scope import Record, post_mortem_waveforms
+from llrf_emulator.engine.windows import Windows
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.loop_port.port import LoopPort
 
@@ -24,6 +27,8 @@ _SHOWS_TRIGGERED_S = 1.0
 # Up to this many pulses a second, times the cavities, each is analysed. Above it, fewer are.
 _MOST_ANALYSES_HZ = 120
 _BETWEEN_ANALYSES_S = 0.04
+# Samples times cavities that are read at once: between two steps, and when somebody waits.
+_SLICE, _PIECE = 1 << 14, 1 << 19
 _GOES_BACK_IN_TIME = (
     *("readings", "waveforms", "taken_s", "invalid", "post_mortem", "post_mortem_facts"),
     *("_pulse_count", "_trigger_count", "_rf_off_sample", "_trip_count", "_tripped"),
@@ -69,14 +74,21 @@ class Acquisition:
         self._shows_triggered_until = self._refreshed_sample = 0
         self._shown_start = self._fresh_from = 0
         self._analysed_s = -math.inf
-        self.on_pulse: Callable[[Block], None] = lambda block: None
+        self.on_pulse: Callable[[int, int], None] = lambda start, stop: None
         self.on_record: Callable[[], None] = lambda: None
+        self.on_window: Callable[[], None] = lambda: None
         self.readings: dict[str, Any] = {"pulse.id": 0}
         self.waveforms: dict[str, NDArray] = {}
         self.taken_s: dict[str, float] = {}
         self.invalid: dict[str, list[bool]] = {}
         self.record_number = 0
-        self.full_rate, self.detuning = FullRateRecord(), DetuningHistory(port.machine, self.block)
+        self.full_rate = FullRateRecord(config.count)
+        self.detuning = DetuningHistory(port.machine, self.block)
+        # While it does, a CW station takes its windows in slices, and leaves gaps between them.
+        self.runs_by_itself = False
+        self._gaps, self._windows = Gaps(port), Windows(self._kept_samples, config.count)
+        self._window: Iterator[bool] | None = None
+        self._is_reading = False
         self.post_mortem: Block | None = None
         self.post_mortem_facts: dict[str, Any] = {}
 
@@ -109,12 +121,19 @@ class Acquisition:
             else NEVER
         )
 
-    def plan(self, end: int, wants_all: bool) -> tuple[bool, int]:
-        """Whether the next samples must be kept, and how far that holds."""
+    def plan(self, end: int, wants_all: bool, awaited: int) -> tuple[bool, int]:
+        """Whether the next samples must be kept, and how far that holds.
+
+        A client will want the readings at the sample `awaited`, unless that is past.
+        """
         machine, clock = self._machine, self._machine.state.timing
         sample, step_end = machine.sample, min(end, machine.sample + self.longest_step)
         if not clock.is_pulsed:
-            return True, step_end
+            gap_end = sample if wants_all else min(step_end, self._gap_end(awaited))
+            if gap_end <= sample:
+                return True, step_end
+            self._gaps.prepare()
+            return False, gap_end
         next_start = clock.next_pulse_start
         if sample >= next_start:
             return True, min(step_end, self.next_cut)
@@ -128,6 +147,36 @@ class Acquisition:
         if sample < watch_end:
             return True, min(step_end, next_start, watch_end)
         return False, min(end, sample + 16 * self.longest_step, next_start, self._port.watch_start)
+
+    def _gap_end(self, awaited: int) -> int:
+        """How far a CW station can run before a sample is likely to be wanted."""
+        machine = self._machine
+        is_wanted = self._is_reading or self._due or self._post_mortem_end != NEVER
+        if is_wanted or self._port.terms or self.detuning.is_wanted:
+            return 0
+        if not (self.runs_by_itself and self._windows.may_leave_a_gap):
+            return 0
+        return min(
+            machine.next_scheduled,
+            machine.next_pulse_or_trigger() - int(_BEFORE_TRIGGER * self._record_samples),
+            awaited - self._kept_samples if awaited > machine.sample else NEVER,
+        )
+
+    def note_change(self) -> None:
+        self._gaps.note_change()
+        self._windows.note_change(self._machine.sample)
+
+    def work(self) -> bool:
+        """Do a slice of the work on a CW station's window. Returns whether there was any to do."""
+        if self._window is None:
+            is_cw = not self._machine.state.timing.is_pulsed
+            if not (is_cw and self.runs_by_itself and self._windows.is_due):
+                return False
+            self._window = self._next_window()
+        has_worked = next(self._window, None)
+        if has_worked is None:
+            self._drop_window()
+        return has_worked is not False
 
     def catch_up(self) -> None:
         """Call it at least every `longest_step` samples."""
@@ -153,6 +202,7 @@ class Acquisition:
                 state.interlocks.trip_count,
                 state.interlocks.trip_sample,
             )
+            self._windows.note_change(sample)
             self._post_mortem_end = trip_sample + self._post_mortem_samples
             self._tripped = {
                 "trip_sample": trip_sample,
@@ -162,21 +212,17 @@ class Acquisition:
         if sample >= self._post_mortem_end:
             self._freeze()
 
-    def refresh(self) -> None:
-        """Bring a CW station's means up to the present."""
+    def refresh(self, is_awaited: bool = False) -> None:
+        """Bring a CW station's means up to the present, unless the next window will do."""
         sample = self._machine.sample
         if self._machine.state.timing.is_pulsed or sample == self._refreshed_sample:
             return
+        if self.runs_by_itself and self.waveforms and not is_awaited:
+            return
         self._refreshed_sample = sample
-        if block := self.block(sample - self._kept_samples, sample):
-            record = Record(block, block.first_sample, self._machine.config)
-            now_s = time.time()
-            windows = {"pulse.id": sample // self._record_samples}
-            self._take(record.readings | windows, record.invalid_readings, now_s)
-            if sample >= self._shows_triggered_until:
-                self._take_decay({}, now_s)
-            if sample >= self._shows_triggered_until or self._shown_start < self._fresh_from:
-                self._show(record, now_s)
+        if (start := self._first_kept(sample - self._kept_samples)) < sample:
+            self._drop_window()
+            self._take_window(*self._analysed(start, sample, start))
 
     def wait_for(self, count: int) -> tuple[int, int]:
         """The pulse that ends a wait for so many whole ones, and the sample after as many periods.
@@ -205,13 +251,73 @@ class Acquisition:
         for name, value in saved.items():
             setattr(self, name, dict(value) if isinstance(value, dict) else value)
         self._due.clear()
+        self._drop_window()
+        self._gaps.forget()
+        self._windows.note_change(self._machine.sample)
         self.taken_s = dict.fromkeys(self.taken_s, time.time())
         self.record_number += 1
 
     def block(self, start: int, stop: int) -> Block | None:
         """As much of those samples as was kept. It is valid until the next call or step."""
-        parts = self._port.parts(max(start, self._port.watched_from), stop)
+        parts = self._port.parts(self._first_kept(start), stop)
         return joined(parts, self._unwrapped) if len(parts) > 1 else parts[0] if parts else None
+
+    def _first_kept(self, start: int) -> int:
+        self._port.recall(start)
+        return max(start, self._port.watched_from)
+
+    def _read(self, points: Points, samples: FullRateCopy, stop: int) -> None:
+        block = self.block(points.next_sample, stop)
+        assert block
+        points.add(block)
+        samples.add(block)
+
+    def _analysed(self, start: int, stop: int, zero_sample: int) -> tuple[Record, FullRateCopy]:
+        config = self._machine.config
+        points, samples = Points(start, stop, config), self.full_rate.blank(start, stop)
+        while points.next_sample < stop:
+            self._read(points, samples, points.piece_end(_PIECE // config.count))
+        record = Record(points, zero_sample, config)
+        for _ in record.analyse():
+            pass
+        return record, samples
+
+    def _next_window(self) -> Iterator[bool]:
+        """The latest samples if the ring has them, or else the next. Yields False to wait."""
+        machine, port = self._machine, self._port
+        start = max(machine.sample - self._kept_samples, port.watched_from)
+        stop, least = start + self._kept_samples, _SLICE // machine.config.count
+        points, samples = Points(start, stop, machine.config), self.full_rate.blank(start, stop)
+        self._windows.begin(start, read_at := machine.sample)
+        self._is_reading = True
+        while points.next_sample < stop:
+            if points.next_sample < machine.sample - port.ring_samples:
+                return
+            if is_there := points.piece_end(least) <= machine.sample:
+                # At least as much as the model has added since, so that it never gets away.
+                wanted = max(least, 2 * (machine.sample - read_at))
+                wanted = min(wanted, machine.sample - points.next_sample)
+                end = stop if points.next_sample + wanted >= stop else points.piece_end(wanted)
+                self._read(points, samples, end)
+                read_at = machine.sample
+            yield is_there
+        self._is_reading = False
+        record = Record(points, start, machine.config)
+        for _ in record.analyse():
+            yield True
+        self._take_window(record, samples)
+        self.on_window()
+
+    def _drop_window(self) -> None:
+        self._window, self._is_reading = None, False
+
+    def _take_window(self, record: Record, samples: FullRateCopy) -> None:
+        now_s, windows = time.time(), {"pulse.id": record.stop // self._record_samples}
+        self._take(record.readings | windows, record.invalid_readings, now_s)
+        if record.stop >= self._shows_triggered_until:
+            self._take_decay({}, now_s)
+        if record.stop >= self._shows_triggered_until or self._shown_start < self._fresh_from:
+            self._show(record, samples, now_s)
 
     def _around(self, sample: int, is_pulse: bool) -> None:
         self._due.append(
@@ -220,20 +326,20 @@ class Acquisition:
 
     def _cut(self, start: int, zero_sample: int, is_pulse: bool, number: int) -> None:
         stop, config = start + self._record_samples, self._machine.config
-        if not (block := self.block(stop - self._kept_samples, stop)):
-            return
         if is_pulse:
-            self.on_pulse(block)
+            self.on_pulse(stop - self._kept_samples, stop)
         if is_pulse and self._must_skip():
             return
-        record = Record(block, zero_sample, config)
+        if (start := self._first_kept(stop - self._kept_samples)) >= stop:
+            return
+        record, samples = self._analysed(start, stop, zero_sample)
         self._analysed_s = time.monotonic()
         now_s = time.time()
         if derived.is_pulsed(config):
             self._take(record.readings | {"pulse.id": number}, record.invalid_readings, now_s)
         self._shows_triggered_until = stop + round(_SHOWS_TRIGGERED_S * config["sample_rate_hz"])
         self._take_decay(record.decay, now_s)
-        self._show(record, now_s)
+        self._show(record, samples, now_s)
         self.on_record()
 
     def _must_skip(self) -> bool:
@@ -253,12 +359,12 @@ class Acquisition:
         is_old = [not decay] * self._machine.config.count
         self._take(decay, dict.fromkeys(_DECAY_KEYS, is_old), now_s)
 
-    def _show(self, record: Record, now_s: float) -> None:
+    def _show(self, record: Record, samples: FullRateCopy, now_s: float) -> None:
         self.waveforms = self.waveforms | record.waveforms
-        self.full_rate.keep(record)
+        self.full_rate.keep(record, samples)
         if self._machine.state.timing.is_pulsed:
             self.detuning.note_pulse(record)
-        self._shown_start = record.block.first_sample
+        self._shown_start = record.start
         self.invalid |= record.invalid_waveforms
         self.taken_s |= dict.fromkeys(record.waveforms, now_s)
         self.record_number += 1

@@ -25,7 +25,7 @@ class Pace:
         self._slips_whole_seconds = plan.starts_on_the_second
         self._epoch_s = math.inf  # the monotonic time of sample 0
         self._history: collections.deque[tuple[float, int, float]] = collections.deque()
-        self._lags_s: collections.deque[float] = collections.deque(maxlen=20_000)
+        self._lags_s: collections.deque[float] = collections.deque(maxlen=5000)
         self.haste = 1.0  # multiplies the speed, for a replay
         self.is_still = False  # by choice, and so not for want of speed
         self.slip_count = 0
@@ -71,6 +71,11 @@ class Pace:
             self.slip_count += 1
         self._lags_s.append(lag_s)
         return sample + int(lag_s * samples_per_s)
+
+    def seconds_until(self, sample: int) -> float:
+        """Of wall time, on a paced clock."""
+        samples_per_s = self._rate_hz * (self.speed or 1) * self.haste
+        return self._epoch_s + sample / samples_per_s - time.monotonic()
 
     def note(self, sample: int, has_caught_up: bool) -> None:
         now_s, history = time.monotonic(), self._history

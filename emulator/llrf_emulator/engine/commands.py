@@ -137,6 +137,8 @@ class Commands(TrainingCommands):
                     request.send({"is_pending": True})
                 continue
             if request.serial is None:
+                if request.until_sample:
+                    self._engine.acquisition.refresh(is_awaited=True)
                 request.serial, request.since_s = self._engine.publish(), now_s
             feed = self._engine.pv_feed
             is_shown = not (self._served and feed) or feed.shown_serial >= request.serial

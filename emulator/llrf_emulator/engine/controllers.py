@@ -83,6 +83,17 @@ class Controllers:
         """Whether the engine had better not sleep."""
         return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
 
+    @property
+    def next_deadline(self) -> int:
+        """In real time, the sample at which a reply is owed, or by which an answer is late."""
+        port = self._port
+        if port.terms is None or self.holds_time:
+            return NEVER
+        if port.block_start != NEVER:
+            return port.block_end()
+        late_from = port.exchange.known_end + 1
+        return late_from if late_from > self._machine.sample else NEVER
+
     def plug_in(self, source: str) -> None:
         from llrf_emulator.loop_port.plugin import Plugin, plugin_request
 

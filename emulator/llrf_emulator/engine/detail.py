@@ -37,42 +37,56 @@ class _Interest:
         return list(self._until_s)
 
 
-def _copied(samples: NDArray, last: NDArray | None) -> NDArray:
-    """Into the last copy if it fits, since fresh pages cost more than the copy does."""
-    if last is None or last.shape != samples.shape:
-        return samples.copy()
-    last[:] = samples
-    return last
+class FullRateCopy:
+    """One record's samples, by cavity and name. Those of the whole station are under None."""
+
+    def __init__(self, start: int, rows: dict[tuple[int | None, str], NDArray]) -> None:
+        self.start, self.rows = start, rows
+
+    def add(self, block: Block) -> None:
+        at = block.first_sample - self.start
+        for (cavity, name), row in self.rows.items():
+            samples = getattr(block, name)
+            row[at : at + len(block)] = samples if cavity is None else samples[cavity]
 
 
 class FullRateRecord:
-    def __init__(self) -> None:
+    def __init__(self, cavities: int) -> None:
         self._interest = _Interest()
-        self._shared: dict[str, NDArray] = {}
-        self._own: dict[int, dict[str, NDArray]] = {}
+        self._shared = ("flags", "vector_sum") if cavities > 1 else ("flags",)
+        self._shown = FullRateCopy(0, {})
+        # Used again, since fresh pages cost more than the copy does.
+        self._spare: dict[tuple[int | None, str], NDArray] = {}
+        self._waveforms: dict[str, NDArray] = {}
         self.offset = 0  # of the first sample, from the record's time zero
 
-    def keep(self, record: Record) -> None:
-        """Call it while the record's block is still valid."""
-        block, waveforms = record.block, record.waveforms
-        self.offset, self._shared = block.first_sample - record.zero_sample, {}
-        self._own = {
-            cavity: {
-                name: _copied(getattr(block, name)[cavity], self._own.get(cavity, {}).get(name))
-                for name in CHANNELS
-            }
-            | {"detuning": waveforms["detuning.waveform"][cavity]}
-            for cavity in self._interest.cavities()
-        }
-        if self._own:
-            self._shared = {"flags": block.flags.copy(), "time": waveforms["time.waveform"]}
-            if len(block.probe) > 1:
-                self._shared["vector_sum"] = block.vector_sum.copy()
+    def blank(self, start: int, stop: int) -> FullRateCopy:
+        """Room for what has been asked for, to be filled as the record is read."""
+        keys: list[tuple[int | None, str]] = [
+            (cavity, name) for cavity in self._interest.cavities() for name in CHANNELS
+        ]
+        keys += [(None, name) for name in self._shared if keys]
+        spare, self._spare, rows = self._spare, {}, {}
+        for key in keys:
+            fits = key in spare and len(spare[key]) == stop - start
+            dtype = np.uint8 if key[1] == "flags" else np.complex64
+            rows[key] = spare[key] if fits else np.empty(stop - start, dtype)
+        return FullRateCopy(start, rows)
+
+    def keep(self, record: Record, samples: FullRateCopy) -> None:
+        self._spare, self._shown = self._shown.rows, samples
+        self.offset, self._waveforms = record.start - record.zero_sample, record.waveforms
 
     def of(self, cavity: int) -> dict[str, NDArray]:
         """Nothing until a record has been taken since the first request for this cavity."""
         self._interest.renew(cavity)
-        return self._own[cavity] | self._shared if cavity in self._own else {}
+        rows, waveforms = self._shown.rows, self._waveforms
+        if (cavity, "probe") not in rows:
+            return {}
+        return {name: row for (owner, name), row in rows.items() if owner in (cavity, None)} | {
+            "detuning": waveforms["detuning.waveform"][cavity],
+            "time": waveforms["time.waveform"],
+        }
 
 
 class DetuningHistory:
@@ -87,6 +101,10 @@ class DetuningHistory:
         # Pieces with the rows sample index, probe, forward and beam gate.
         self._pieces: dict[int, collections.deque[NDArray]] = {}
         self._next_sample = 0
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self._interest.cavities())
 
     def note_pulse(self, record: Record) -> None:
         if self._pulses and self._pulses[-1][0] >= record.zero_sample:

@@ -1,8 +1,9 @@
 """The engine's one loop: step the model as far as the clock allows, then see to everybody else."""
 
+import itertools
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import zmq
@@ -20,7 +21,7 @@ from llrf_emulator.engine.procedures.supervisor import Supervisor
 from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
-from llrf_emulator.engine.sockets import Sockets
+from llrf_emulator.engine.sockets import Sockets, readable
 from llrf_emulator.engine.streams import Streams, Topics
 from llrf_emulator.engine.timeline import Timeline
 from llrf_emulator.engine.training import Training
@@ -39,6 +40,9 @@ from llrf_emulator.wire.plan import Clock, Plan
 
 _BETWEEN_STATUSES_S = 0.05  # and longer with many cavities, for which a status is more work
 _LONGEST_STEP_S = 0.004  # of wall time, so that a request never waits much longer
+_BETWEEN_STEPS_S = 0.001
+_LONGEST_REST_S = 0.02  # while time stands still
+_LONGEST_CHORE_S = 0.0004
 _QUEUED_BYTES = 96 << 20  # for subscribers that have stopped reading
 _LARGER_THAN_ANY_FRAME = 2 * LARGEST_FRAME_BYTES  # ZMQ drops such a peer with no reason given
 
@@ -52,16 +56,17 @@ class Engine:
             self.machine.add_effect(effects.load(f"{effect['file']}:{effect['name']}"))
         self.port = LoopPort(self.machine, ring_samples(config))
         self.pace = Pace(plan, config["sample_rate_hz"])
-        may_skip = plan.clock != Clock.LOCKSTEP and not plan.drill
-        self.acquisition = Acquisition(self.port, may_skip, self.pace.speed)
+        self._may_skip = plan.clock != Clock.LOCKSTEP and not plan.drill
+        self.acquisition = Acquisition(self.port, self._may_skip, self.pace.speed)
         self._between_statuses_s = _BETWEEN_STATUSES_S * max(config.count / 16, 1) ** 0.75
         self._between_statuses_s *= min(engines_in_process, 4)
-        self._may_sleep = engines_in_process == 1
+        self._may_sleep = engines_in_process == 1 and not plan.spins
         self.stop_at = NEVER
         self.wants_all_samples = False
         self.on_samples: Callable[[], None] = lambda: None
         self._step_samples = self.acquisition.longest_step
         self._published_s, self._digested_sample = 0.0, 0
+        self._publishing: Iterator[bool] = iter(())
         self._sockets = Sockets(plan.access, plan.zmq_port)
         try:
             self._open(config)
@@ -117,6 +122,7 @@ class Engine:
         if plan.private_folder:
             self._open_private()
         self.machine.on_change = self._note_change
+        self.acquisition.on_window = self._hasten_status
         if plan.drill:
             self._timeline.start_drill(plan.drill)
         if plan.plugin:
@@ -137,6 +143,7 @@ class Engine:
             self._recorder = Recorder(topics, self.port, plan)
 
     def _note_change(self, key: str, value: Any) -> None:
+        self.acquisition.note_change()
         if self._recorder:
             self._recorder.note_change(key, as_plain(key, value))
         if self._autosaver:
@@ -156,29 +163,56 @@ class Engine:
 
     def turn(self) -> bool:
         """Go round the loop once, in a few milliseconds at most. Returns whether there is more."""
+        began_s = time.monotonic()
         self.permit.watch()
+        is_held = self.controllers.holds_time or self._timeline.is_frozen or self.stop_at != NEVER
+        self.acquisition.runs_by_itself = self._may_skip and not is_held
         wants_more = self._step()
+        if self.pace.is_realtime:
+            self.controllers.answer()  # before anything that can wait
         if self.machine.sample != self._digested_sample:
             self._digest()
         self.controllers.answer()
         self.controllers.watch()
         self.commands.catch_up()
-        now_s = time.monotonic()
         self.pace.note(self.machine.sample, has_caught_up=not wants_more)
-        if now_s - self._published_s >= self._between_statuses_s:
-            self.publish()
-        if self.pv_feed:
-            self.pv_feed.catch_up()
-        is_busy = wants_more or self.controllers.is_eager
-        self._listen(is_busy or not self._may_sleep)
+        has_worked = not self._owes_a_reply_soon() and self._do_a_chore()
+        is_busy = wants_more or has_worked or self.controllers.is_eager
+        self._listen(0 if is_busy or not self._may_sleep else self._rest_s(began_s))
         return is_busy
+
+    def _owes_a_reply_soon(self) -> bool:
+        if self.port.block_start == NEVER or not self.pace.is_realtime:
+            return False
+        return 0 < self.pace.seconds_until(self.port.block_end()) < _LONGEST_CHORE_S
+
+    def _do_a_chore(self) -> bool:
+        """One slice of the work for the displays. Returns whether there was any to do."""
+        if next(self._publishing, False) or (self.pv_feed and self.pv_feed.catch_up()):
+            return True
+        if self.acquisition.work():
+            return True
+        if time.monotonic() - self._published_s < self._between_statuses_s:
+            return False
+        self._publishing = self._publish_in_slices()
+        return next(self._publishing, False)
+
+    def _hasten_status(self) -> None:
+        self._published_s = 0.0
 
     def publish(self) -> int:
         """Send the status to whoever takes it. Returns the serial at which the PVs will show it."""
+        for _ in itertools.chain(self._publishing, self._publish_in_slices()):
+            pass
+        return self.pv_feed.ask_for_status() if self.pv_feed else 0
+
+    def _publish_in_slices(self) -> Iterator[bool]:
         self._published_s = time.monotonic()
         if self._autosaver and self.reports.note_trouble("autosave", self._autosaver.trouble):
             print(self._autosaver.trouble or "The settings are saved again.", file=sys.stderr)
         self.streams.catch_up(is_urgent=True)
+        if self.pv_feed:
+            self.pv_feed.ask_for_status()
         number = self._topics.next_number(stream.STATUS_TOPIC)
         outlets = [(self._topics, stream.STATUS_TOPIC)]
         if self._private:
@@ -188,9 +222,11 @@ class Engine:
             if topics.is_taken(topic):
                 is_whole = topic == stream.TRUTH_TOPIC
                 if is_whole not in packed:
-                    packed[is_whole] = self.reports.status(number, is_whole).pack()
+                    status = self.reports.status(number, is_whole)
+                    yield True
+                    packed[is_whole] = status.pack()
                 topics.send(topic, *packed[is_whole])
-        return self.pv_feed.ask_for_status() if self.pv_feed else 0
+                yield True
 
     def close(self) -> None:
         if self._recorder:
@@ -219,12 +255,15 @@ class Engine:
             return True
         if port.block_start != NEVER:
             end = min(end, max(port.block_end(), sample), self.machine.next_scheduled)
-        watchers = (self, self.streams, self._supervisor)
-        is_watched, end = self.acquisition.plan(end, any(w.wants_all_samples for w in watchers))
+        wants_all = any(w.wants_all_samples for w in (self, self.streams, self._supervisor))
+        # A pulsed station's recording is of its pulses.
+        wants_all |= bool(self._recorder) and not self.machine.state.timing.is_pulsed
+        is_watched, end = self.acquisition.plan(end, wants_all, self.commands.advance_end)
         if end > sample:
-            end = min(end, sample + self._step_samples * (1 if is_watched else 4))
+            may_be_idle = not is_watched and self.machine.state.timing.is_pulsed
+            end = min(end, sample + self._step_samples * (4 if may_be_idle else 1))
             port.run(end, is_watched)
-            if is_watched:
+            if not may_be_idle:
                 self._adapt(end - sample, time.monotonic() - began_s)
         return sample < self.machine.sample < allowed
 
@@ -258,7 +297,7 @@ class Engine:
         self.streams.catch_up()
         self._supervisor.catch_up()
         if self.reports.catch_up():
-            self._published_s = 0.0
+            self._hasten_status()
         if self._recorder:
             self._recorder.catch_up()
         if self.reports.drill:
@@ -266,19 +305,26 @@ class Engine:
         self._timeline.catch_up(bool(self._private and self._private.is_taken(stream.TRUTH_TOPIC)))
         self.on_samples()
 
-    def _listen(self, is_busy: bool) -> None:
+    def _rest_s(self, began_s: float) -> float:
+        """How long the engine may sleep, after a turn that began then."""
+        if not self.pace.is_realtime:
+            is_moving = self.plan.clock == Clock.FREE or self.port.terms or self.commands.is_waiting
+            return _BETWEEN_STEPS_S if is_moving else _LONGEST_REST_S
+        rest_s = began_s + _BETWEEN_STEPS_S - time.monotonic()
+        if (deadline := self.controllers.next_deadline) != NEVER and not self.pace.is_still:
+            rest_s = min(rest_s, self.pace.seconds_until(deadline))
+        return max(rest_s, 0)
+
+    def _listen(self, within_s: float) -> None:
         listeners = self._listeners | {
             pollable: transport.listen
             for transport in self.controllers.transports
             for pollable in transport.pollables()
         }
-        is_moving = self.plan.clock != Clock.LOCKSTEP or self.port.terms or self.commands.is_waiting
         began_s = time.monotonic()
-        ready = zmq.zmq_poll(
-            [(each, zmq.POLLIN) for each in listeners], 0 if is_busy else 1 if is_moving else 20
-        )
+        ready = readable(list(listeners), within_s)
         self.pace.idle_s += time.monotonic() - began_s
-        for each, _ in ready:
+        for each in ready:
             listeners[each]()
 
     def _restart_pace(self) -> None:

@@ -44,10 +44,12 @@ class PvFeed:
         self._is_due = True
         return self._reports.serial + 1
 
-    def catch_up(self) -> None:
+    def catch_up(self) -> bool:
+        """Returns whether a status was sent."""
         # The rest of the window is kept for pulses.
-        if self._is_due and len(self._unconfirmed) < 2:
+        if is_sending := self._is_due and self._heard_s > 0 and len(self._unconfirmed) < 2:
             self.send()
+        return is_sending
 
     def send(self) -> None:
         """Send the status now, if the IOC has come and has room for it."""

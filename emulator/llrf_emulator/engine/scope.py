@@ -1,6 +1,7 @@
 """Turns a record of samples into the waveforms, means and diagnostics that operators see."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,24 @@ from llrf_emulator.block import Block
 from llrf_emulator.config import derived
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.config.station_config import StationConfig
+from llrf_emulator.engine.points import Points, averaged
 from llrf_emulator.physics import diagnostics
 from llrf_emulator.wire.status import MOST_POINTS
 
-_MOST_SAMPLES_FOR_RMS = 2000
 _LEAST_FIELD = 0.02  # of the setpoint, for a phase to be trusted
 _LEAST_COHERENCE = 0.2  # the mean signal over its mean amplitude, which for noise is near zero
 _REGULATED_PERCENT = _REGULATED_DEG = 0.5
 
 
-def averaged(signal: NDArray, length: int) -> NDArray:
-    """The mean of each whole group of samples along the last axis."""
-    if length == 1:
-        return signal.copy()
-    whole = signal[..., : signal.shape[-1] // length * length]
-    return np.add.reduceat(whole, np.arange(0, whole.shape[-1], length), axis=-1) / length
-
-
 def post_mortem_waveforms(block: Block, trip_sample: int, rate_hz: float) -> dict[str, NDArray]:
     length = math.ceil(len(block) / MOST_POINTS)
     waveforms = {f"post_mortem.{name}": averaged(getattr(block, name), length) for name in CHANNELS}
-    return waveforms | {"post_mortem.time": _axis(block, length, trip_sample, rate_hz)}
+    time_s = _axis(block.first_sample - trip_sample, len(block), length, rate_hz)
+    return waveforms | {"post_mortem.time": time_s}
 
 
-def _axis(block: Block, length: int, zero_sample: int, rate_hz: float) -> NDArray:
-    middles = (np.arange(len(block) // length) + 0.5) * length - 0.5
-    return (block.first_sample - zero_sample + middles) / rate_hz
+def _axis(offset: int, samples: int, length: int, rate_hz: float) -> NDArray:
+    return (offset + (np.arange(samples // length) + 0.5) * length - 0.5) / rate_hz
 
 
 def measured_detuning_hz(
@@ -57,23 +50,25 @@ def measured_detuning_hz(
 
 
 class Record:
-    def __init__(self, block: Block, zero_sample: int, config: StationConfig) -> None:
-        self.block, self.zero_sample, self._config = block, zero_sample, config
-        self._length = length = math.ceil(len(block) / MOST_POINTS)
-        self._time_s = _axis(block, length, zero_sample, config["sample_rate_hz"])
-        self._signals = {
-            name: averaged(getattr(block, name), length) for name in (*CHANNELS, "vector_sum")
-        }
-        # The truth has no noise to average, so every point is one sample.
-        middles = slice(length // 2, len(self._time_s) * length, length)
-        self._field, self._detuning_hz = block.field[:, middles], block.detuning_hz[:, middles]
-        self._beam_gate = self._part_of_each_point(block.beam_gate)
-        self._is_undriven = self._part_of_each_point(block.rf_gate & block.rf_permit) == 0
-        self._is_flat = self._part_of_each_point(block.flat_top) == 1
-        if not self._is_flat.any():
-            self._is_flat[:] = True
+    """Its results are there once `analyse` has been run to its end."""
+
+    def __init__(self, points: Points, zero_sample: int, config: StationConfig) -> None:
+        self.start, self.stop, self.zero_sample = points.start, points.stop, zero_sample
+        self._points, self._config = points, config
         self._alpha = np.array(config.stored("cavity.alpha_mv_per_sqrt_j"))
         self._least_sqrt_j = _LEAST_FIELD * derived.reference_field_sqrt_j(config)
+
+    def analyse(self) -> Iterator[None]:
+        """Yields between its parts, so that the model can go on."""
+        points, config = self._points, self._config
+        offset, samples = self.start - self.zero_sample, self.stop - self.start
+        self._time_s = _axis(offset, samples, points.length, config["sample_rate_hz"])
+        self._signals = {name: points[name] for name in (*CHANNELS, "vector_sum")}
+        self._field, self._detuning_hz = points["field"], points["detuning_hz"]
+        self._beam_gate = points["beam_gate"]
+        self._is_undriven, self._is_flat = points["is_driven"] == 0, points["flat_top"] == 1
+        if not self._is_flat.any():
+            self._is_flat[:] = True
         measured_hz = measured_detuning_hz(
             config, self._time_s, self._signals["probe"], self._signals["forward"], self._beam_gate
         )
@@ -81,15 +76,15 @@ class Record:
             "time.waveform": self._time_s,
             "beam_gate.waveform": self._beam_gate,
             "detuning.waveform": measured_hz,
-            "true.detuning.waveform": self._detuning_hz.copy(),
+            "true.detuning.waveform": self._detuning_hz,
         }
-        self.readings = self._means(measured_hz) | self._errors(block)
+        yield
+        self.readings = self._means(measured_hz)
+        yield
+        self.readings |= self._errors()
         self.decay = self._decay()
+        yield
         self.invalid_readings, self.invalid_waveforms = self._phases_without_signal()
-
-    def _part_of_each_point(self, gate: NDArray[np.bool_]) -> NDArray:
-        points = gate[: len(self._time_s) * self._length].reshape(-1, self._length)
-        return np.count_nonzero(points, axis=1) / self._length
 
     def _mean(self, signal: NDArray) -> NDArray:
         return signal[..., self._is_flat].mean(-1, dtype=np.result_type(signal, float))
@@ -141,13 +136,10 @@ class Record:
             "true.error.phase_deg": [all(true)],
         }, {f"{name}.waveform.phase": waveforms[name] for name in self._signals}
 
-    def _errors(self, block: Block) -> dict[str, Any]:
+    def _errors(self) -> dict[str, Any]:
         setpoint = derived.setpoint(self._config)
-        flat = np.flatnonzero(block.flat_top)
-        stride = len(flat) // _MOST_SAMPLES_FOR_RMS | 1
-        chosen = flat[::stride]
-        measured = diagnostics.rms_errors(block.vector_sum[chosen], setpoint)
-        true = diagnostics.rms_errors(block.field[:, chosen].mean(0), setpoint)
+        measured = diagnostics.rms_errors(self._points["flat_vector_sum"], setpoint)
+        true = diagnostics.rms_errors(self._points["flat_field"], setpoint)
         return {
             "error.amplitude_percent": measured[0],
             "error.phase_deg": measured[1],

@@ -1,6 +1,8 @@
 """Opens the engine's sockets, with keys if the service has them."""
 
+import select
 import socket
+import time
 from typing import Any
 
 import zmq
@@ -16,6 +18,20 @@ class _ListedKeys:
 
     def callback(self, domain: str, key: bytes) -> bool:
         return key in self._keys
+
+
+def readable(pollables: list[Any], within_s: float) -> list[Any]:
+    """The ZMQ sockets and descriptors that have input, as soon as any has."""
+    wanted = [(each, zmq.POLLIN) for each in pollables]
+    ready = zmq.zmq_poll(wanted, int(1e3 * within_s))
+    # ZMQ waits only for whole milliseconds. Having looked, it signals news on each descriptor.
+    if not ready and 0 < within_s < 1e-3:
+        try:
+            if select.select(pollables, [], [], within_s)[0]:
+                ready = zmq.zmq_poll(wanted, 0)
+        except ValueError:  # A descriptor is beyond the 1,024 that `select` takes.
+            time.sleep(within_s)
+    return [each for each, _ in ready]
 
 
 class Sockets:

@@ -10,7 +10,7 @@ import zmq
 from llrf_emulator.block import Block
 from llrf_emulator.config.declaration.chain import CHANNELS
 from llrf_emulator.engine.acquisition import Acquisition
-from llrf_emulator.engine.scope import averaged
+from llrf_emulator.engine.points import averaged
 from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire import stream
 
@@ -100,8 +100,9 @@ class Streams:
             self._topics.send(stream.TRIGGER_TOPIC, stream.pack_triggers(triggers))
         self._trigger_count = count
 
-    def _send_pulse(self, block: Block) -> None:
-        if self._topics.is_taken(stream.PULSE_TOPIC):
+    def _send_pulse(self, start: int, stop: int) -> None:
+        is_taken = self._topics.is_taken(stream.PULSE_TOPIC)
+        if is_taken and (block := self._acquisition.block(start, stop)):
             self._send(stream.PULSE_TOPIC, block, 1)
 
     def _send(self, topic: bytes, block: Block, length: int) -> None:

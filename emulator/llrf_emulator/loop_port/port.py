@@ -6,6 +6,7 @@ it at once, or later from `due_reply` when the model has to run first.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from llrf_emulator.loop_port import converters, exchange
 from llrf_emulator.loop_port.exchange import DONE, RING_PADDING, Exchange
 from llrf_emulator.loop_port.stand_in import StandIn
 from llrf_emulator.loop_port.witness import Witness
+from llrf_emulator.model import NO_DRIVE
 from llrf_emulator.wire.frames import HEADER, AttachRequest, FrameKind, Header, Option, Terms
 
 _LONGEST_LOOK_AHEAD_SAMPLES = 1 << 22
@@ -50,6 +52,8 @@ class LoopPort:
             1 << (max(least_ring_samples, 4 * self._adc_delay_samples) - 1).bit_length()
         )
         self.watched_from = machine.sample  # the ring has no holes from here on
+        # Fills the holes from a sample on, if whoever left them can.
+        self.recall: Callable[[int], None] = lambda start: None
         self.block_start = NEVER  # of the reply that is owed
         self._cavities = machine.config.count
         capacity = self.ring_samples + RING_PADDING
@@ -85,6 +89,13 @@ class LoopPort:
             machine.apply_scheduled()
         if not is_watched:
             self.watched_from = machine.sample
+
+    def run_again(self, end: int) -> None:
+        """Step a model that has been wound back, with no controller and no witness."""
+        machine, capacity = self.machine, self.ring_samples + RING_PADDING
+        for part in self.parts(machine.sample, end):
+            position = part.first_sample % self.ring_samples
+            machine.advance(len(part), NO_DRIVE, self._ring, capacity, position)
 
     def grant(self, asked: AttachRequest, is_realtime: bool, largest_frame_bytes: int) -> Terms:
         """The terms on which a controller could attach now. Changes nothing."""
@@ -317,6 +328,7 @@ class LoopPort:
             self.witness.opened, self.stand_in = stand_in.found, None
 
     def _kept(self, start: int, stop: int) -> list[Block]:
+        self.recall(start)
         oldest = max(self.watched_from, self.machine.sample - self.ring_samples)
         return self.parts(max(start, oldest), stop)
 

@@ -31,6 +31,7 @@ class Plan:
     record_every: int = 0  # zero is no recording
     record_signals: list[str] = field(default_factory=list)
     starts_on_the_second: bool = False
+    spins: bool = False  # and so never sleeps
     autosave: dict[str, Any] | None = None  # from `config.autosave.restore`
 
     @property
