@@ -157,7 +157,7 @@ class Acquisition:
         if not (self.runs_by_itself and self._windows.may_leave_a_gap):
             return 0
         return min(
-            machine.next_scheduled,
+            machine.next_scheduled - 1,
             machine.next_pulse_or_trigger() - int(_BEFORE_TRIGGER * self._record_samples),
             awaited - self._kept_samples if awaited > machine.sample else NEVER,
         )

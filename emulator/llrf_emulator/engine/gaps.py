@@ -29,7 +29,7 @@ class Gaps:
         port.recall = self.recall
 
     def prepare(self) -> None:
-        """Call it before each unwatched step, which must end by the next scheduled change."""
+        """Call it before each unwatched step, which must end before the next scheduled change."""
         port, sample = self._port, self._machine.sample
         goes_on = self._is_open and port.watched_from == sample
         if goes_on and sample - self._gaps[-1].start.sample < self._longest:
@@ -51,19 +51,13 @@ class Gaps:
         start = max(start, machine.sample - port.ring_samples)
         if not self._gaps or port.watched_from <= start:
             return
-        present, listeners = machine.snapshot(), (machine.on_change, machine.on_late_refusal)
-        # A change that was scheduled for the end of a gap has been reported already.
-        machine.on_change, machine.on_late_refusal = None, lambda text: None
-        self._is_open = False
-        try:
-            while self._gaps and port.watched_from > start:
-                gap = self._gaps[-1]
-                first = max(gap.start.sample, start)
-                machine.restore(gap.start)
-                machine.advance(first - machine.sample)
-                port.run_again(port.watched_from)
-                is_whole = first == gap.start.sample
-                port.watched_from = self._gaps.pop().watched_from if is_whole else first
-        finally:
-            machine.restore(present)
-            machine.on_change, machine.on_late_refusal = listeners
+        present, self._is_open = machine.snapshot(), False
+        while self._gaps and port.watched_from > start:
+            gap = self._gaps[-1]
+            first = max(gap.start.sample, start)
+            machine.restore(gap.start)
+            machine.advance(first - machine.sample)
+            port.run_again(port.watched_from)
+            is_whole = first == gap.start.sample
+            port.watched_from = self._gaps.pop().watched_from if is_whole else first
+        machine.restore(present)

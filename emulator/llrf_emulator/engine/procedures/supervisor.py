@@ -41,7 +41,9 @@ class Supervisor:
 
     @property
     def wants_all_samples(self) -> bool:
-        return self._sequencer.is_driving
+        if self._next_slow_look == NEVER or self._machine.state.timing.is_pulsed:
+            return self._sequencer.is_driving
+        return self._sequencer.is_driving or self._piezos.is_active
 
     def start(self) -> None:
         if self._machine.config.is_used(_MOVE):
