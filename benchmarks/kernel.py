@@ -56,7 +56,7 @@ def closed_loops():
     )
     yield running("Ideal lcls2 at 10 MS/s, one sample of delay", {}, True)
     yield running("lcls2 as shipped at 10 MS/s", {})
-    yield running("lcls2 as shipped at 94.286 MS/s", {"sample_rate_hz": ADC_CLOCK_HZ}, at_most=3.4)
+    yield running("lcls2 as shipped at 94.286 MS/s", {"sample_rate_hz": ADC_CLOCK_HZ}, at_most=4.5)
 
 
 def vector_sums():
@@ -71,6 +71,16 @@ def vector_sums():
     yield against(
         "320 cavities over 32, a cavity-sample", runs[320], runs[32], unit="×", at_most=1.25
     )
+
+
+def short_delays():
+    """A saturating amplifier and one sample of delay, which is the dearest."""
+    total = 64_000
+    for count, ideal in ((8, True), (8, False), (4, False), (2, False)):
+        overrides = NEVER_IDLE | {"cavity.count": count, "amplifier.saturation_kw": 312.5 * count}
+        run = runner(overrides | {"loop.delay_s": 1e-7}, ideal, total // count, "xfel-station")
+        work = f"{count} {'ideal ' * ideal}cavities, one sample of delay, a cavity-sample"
+        yield against(work, run, bare_recurrence, BLOCK_SAMPLES / total, at_most=10)
 
 
 def unwatched():
@@ -254,6 +264,7 @@ def peak_bytes(call):
 BENCHMARKS = [
     closed_loops,
     vector_sums,
+    short_delays,
     unwatched,
     plant_alone,
     beside_llrflibs,

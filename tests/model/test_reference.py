@@ -148,3 +148,32 @@ def test_simulate_takes_the_reference_model(tmp_path):
     with h5py.File(tmp_path / "plain.h5") as file:
         expected = Station.from_preset("ess-rfq", model="reference").run(1e-4).field
         assert np.array_equal(file["field"], expected.T)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {},
+        {"controller.mode": "SELA", "controller.output_phase_deg": 20},
+        {"controller.mode": "PI", "controller.output_gain_db": 2},
+        {"controller.drive_limit_sqrt_w": 50},
+        {"controller.mode": "PI", "controller.drive_limit_sqrt_w": 50},
+        {"controller.mode": "PI", "controller.kp": 10, "amplifier.gain_db": 20},
+        {"measurement.probe_full_scale_sqrt_j": 5.4999},
+    ],
+    ids=["SELAP", "SELA", "PI", "limited SELAP", "limited PI", "overdriven", "clipped"],
+)
+def test_a_short_delay_is_foreseen_through_every_part_of_a_real_station(overrides):
+    values = {"cavity.count": 3, "loop.delay_s": 1e-7, "start": "operating"}
+    values |= {"amplifier.saturation_kw": 12, "measurement.adc_bits": 22}
+    values |= {"cavity.drive_phase_deg": [0, 10, -5], "interlocks.forward_kw": 0}
+    with warnings.catch_warnings(action="ignore"):
+        kernel, reference = (
+            Station.from_preset("lcls2", values | overrides, model=model)
+            for model in ("kernel", "reference")
+        )
+    for station in (kernel, reference):
+        station.set("controller.phase_deg", 0.02, at_sample=203)
+    fast, plain = kernel.run(6e-5), reference.run(6e-5)
+    assert kernel._machine.state.is_foreseen
+    assert np.abs(fast.forward - plain.forward).max() < 2e-3 * np.abs(plain.forward).max()

@@ -9,6 +9,7 @@ CASES = [(preset, ideal, {}) for preset in SINGLE_PRESETS for ideal in (False, T
     ("xfel-station", True, {"cavity.count": 3, "measurement.probe_noise_dbc_hz": -140}),
     ("lcls2", False, {"sample_rate_hz": 1320e6 / 14, "start": "operating"}),
     ("lcls2", False, {"loop.delay_s": 3e-7, "start": "operating"}),
+    ("xfel-station", False, {"cavity.count": 3, "loop.delay_s": 1e-7}),
     ("cesr", False, {"sample_rate_hz": 1.7e6, "fault.random_per_hour": 1e6}),
     ("cesr", True, {"measurement.probe_noise_dbc_hz": -140, "loop.delay_s": 3e-7}),
 ]

@@ -11,10 +11,15 @@ from llrf_emulator.kernel.jit.compiler import inline
 def unit_phasor(angle_rad: float) -> complex:
     """Good to 1e-9. It takes the series for a quarter of the angle, and squares that twice."""
     x = 0.25 * (angle_rad - math.tau * np.rint(angle_rad * (1 / math.tau)))
-    square = x * x
-    cosine = 1 - square * (1 / 56) * (1 - square * (1 / 90))
-    cosine = 1 - square * 0.5 * (1 - square * (1 / 12) * (1 - square * (1 / 30) * cosine))
-    sine = 1 - square * (1 / 72) * (1 - square * (1 / 110))
-    sine = x * (1 - square * (1 / 6) * (1 - square * (1 / 20) * (1 - square * (1 / 42) * sine)))
-    half = complex(cosine, sine) * complex(cosine, sine)
+    x2 = x * x
+    x4 = x2 * x2
+    # In pairs of terms, which do not wait for each other.
+    cosine = (1 - x2 * (1 / 2)) + x4 * (
+        (1 / 24 - x2 * (1 / 720)) + x4 * (1 / 40_320 - x2 * (1 / 3_628_800))
+    )
+    sine = (1 - x2 * (1 / 6)) + x4 * (
+        (1 / 120 - x2 * (1 / 5040)) + x4 * (1 / 362_880 - x2 * (1 / 39_916_800))
+    )
+    quarter = complex(cosine, sine * x)
+    half = quarter * quarter
     return half * half

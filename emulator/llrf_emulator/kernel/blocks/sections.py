@@ -12,6 +12,7 @@ import math
 from llrf_emulator.kernel.blocks.signals import Grid, Run, peek, squared
 from llrf_emulator.kernel.jit.compiler import inline, stage
 from llrf_emulator.kernel.jit.simd import (
+    complex_fma,
     delayed,
     lane,
     last_sample,
@@ -51,6 +52,9 @@ class Section(Struct):
     span_pole: complex
     state: complex  # at the start of the span
     samples: int  # of the span so far
+    pole: complex
+    gain: complex
+    foreseen: complex  # the state that `foresee` has got to
 
 
 def set_up(section: Section, grid: Grid) -> None:
@@ -81,6 +85,7 @@ def design(section: Section, grid: Grid, exponent: complex, gain: complex) -> No
     section.span_tiles = grid.span_tiles if is_slow else 1
     powers, inverses, before = powers_of(exponent), powers_of(-exponent), spread(1 + 0j)
     tile_pole, inverse = lane(powers, LANES - 1), lane(inverses, LANES - 1)
+    section.pole, section.gain = lane(powers, 0), gain
     for tile in range(section.span_tiles):
         section.powers[tile] = powers
         assign(section.inward[tile], to_complex64(inverses * gain))
@@ -147,6 +152,14 @@ def advance(
             carry = last_sample(sums)
     section.sums, section.carry = sums, carry
     section.samples = run.stop & (section.span_tiles * LANES - 1)
+
+
+@inline
+def foresee(section: Section, value: complex) -> complex:
+    """As `advance` for one sample, on a state of its own."""
+    before = section.foreseen
+    section.foreseen = complex_fma(section.gain, value, complex_fma(section.pole, before, 0j))
+    return before
 
 
 @inline

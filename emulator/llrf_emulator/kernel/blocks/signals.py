@@ -71,5 +71,11 @@ def poke(signal: Pointer[Complex128x8], offset: int, value: complex) -> None:
 
 
 @inline
+def scaled(value: complex, factor: float) -> complex:
+    """numba would make the factor complex, and multiply four times."""
+    return complex(value.real * factor, value.imag * factor)
+
+
+@inline
 def squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag

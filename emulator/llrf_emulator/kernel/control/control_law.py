@@ -25,7 +25,7 @@ from llrf_emulator.kernel.jit.structs import Pointer
 from llrf_emulator.kernel.jit.vector_types import LANES, Complex64x8
 
 # Gives an empty cavity a phase to start from, and has a square that a float32 can hold.
-_SEED_FIELD_SQRT_J = 1e-15
+SEED_FIELD_SQRT_J = 1e-15
 
 
 @inline
@@ -87,7 +87,7 @@ def _proportional_integral(controller: Controller, run: Run, errors: Pointer[Com
 def _to_polar(controller: Controller, signals: Signals, run: Run) -> None:
     """The errors of amplitude and of phase, as I and Q, and the direction of the field."""
     errors, unfiltered, directions = signals.error, signals.scratch, signals.direction
-    seed = singles(controller.feedforward.direction * _SEED_FIELD_SQRT_J)
+    seed = singles(controller.feedforward.direction * SEED_FIELD_SQRT_J)
     for tile in range(run.first_tile, run.end_tile):
         setpoint = along(controller.setpoint, tile)
         # Not setpoint − error, whose rounding would give an empty cavity a phase.

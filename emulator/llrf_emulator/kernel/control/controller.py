@@ -58,6 +58,7 @@ class Controller(Struct):
     unlimited: Complex64x8  # the last tile of drive, ahead of the limit
     filters: Pointer[Section]
     filter_count: int
+    filter_gain: complex  # of the direct path, as in `filter_direct`
     mode: int
     is_closed: bool
     kp: float  # √W for each √J
@@ -104,6 +105,7 @@ def configure(controller: Controller, grid: Grid, config: StationConfig) -> None
         if len(filters) != controller.filter_count:
             controller.filters[index].state = 0
     controller.filter_count = len(filters)
+    controller.filter_gain = direct
     load(controller.filter_direct, direct)
     controller.mode, controller.is_closed = mode, is_closed
     controller.self_excites = is_closed and mode != PI
@@ -248,7 +250,7 @@ def _take_over(controller: Controller, timing: Timing, last: Handover, start: in
 @inline
 def _unwind(controller: Controller, asked: complex) -> None:
     """Take back the last segment's integration if it pushed a limited drive further out."""
-    limit_w = controller.limit_sqrt_w**2
+    limit_w = controller.limit_sqrt_w * controller.limit_sqrt_w
     if squared(asked) <= limit_w:
         return
     before = controller.integral_before

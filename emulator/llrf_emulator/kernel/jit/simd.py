@@ -31,6 +31,21 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def complex_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c for three complex numbers, in half the operations of plain arithmetic."""
+
+    def lower(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        (ar, ai), (br, bi), (cr, ci) = (cgutils.unpack_tuple(builder, z, 2) for z in arguments)
+        kind = ir.FunctionType(ar.type, [ar.type] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
+        real = builder.call(fused, [builder.fneg(ai), bi, builder.call(fused, [ar, br, cr])])
+        imag = builder.call(fused, [ai, br, builder.call(fused, [ar, bi, ci])])
+        return cgutils.pack_struct(builder, [real, imag])
+
+    return types.complex128(*[types.complex128] * 3), lower
+
+
+@intrinsic
 def phasors(_: Any, real: Any, imaginary: Any) -> Any:
     return COMPLEX128X8(real, imaginary), lowering(lambda e: e.parts(0) + e.parts(1))
 
@@ -135,6 +150,19 @@ def any_above(_: Any, x: Any, limit: Any) -> Any:
         return [e.builder.icmp_unsigned("!=", bits, bits.type(0))]
 
     return types.boolean(x, limit), lowering(emit)
+
+
+@intrinsic
+def seldom(_: Any, condition: Any) -> Any:
+    """Keeps a branch. The compiler might compute both ways and choose, and wait for the slower."""
+
+    def lower(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        bit = arguments[0].type
+        kind = ir.FunctionType(bit, [bit, bit])
+        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(expect, [arguments[0], bit(0)])
+
+    return types.boolean(types.boolean), lower
 
 
 @intrinsic

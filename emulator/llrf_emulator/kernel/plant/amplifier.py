@@ -15,15 +15,17 @@ from llrf_emulator.config import derived
 from llrf_emulator.config.setting import Values
 from llrf_emulator.kernel.blocks import sections
 from llrf_emulator.kernel.blocks.sections import Section
-from llrf_emulator.kernel.blocks.signals import Grid, Run, Signals
+from llrf_emulator.kernel.blocks.signals import Grid, Run, Signals, scaled, squared
 from llrf_emulator.kernel.blocks.timing import RF_PERMIT, Timing
 from llrf_emulator.kernel.jit.compiler import inline
 from llrf_emulator.kernel.jit.memory import look_up
 from llrf_emulator.kernel.jit.simd import (
     any_above,
     fma,
+    lane,
     maximum,
     minimum,
+    seldom,
     singles,
     sqrt,
     to_complex64,
@@ -143,3 +145,22 @@ def amplify(amplifier: Amplifier, signals: Signals, run: Run, is_from_outside: b
         sections.advance(amplifier.bandwidth, run, forward, direct, forward)
     for tile in range(run.first_tile, run.end_tile):
         exact_forward[tile] = to_complex128(forward[tile])
+
+
+@inline
+def foresee(amplifier: Amplifier, drive: complex) -> complex:
+    """As `amplify` for one sample."""
+    wave = amplifier.segment_gain * drive
+    if amplifier.saturates:
+        position = squared(drive) * lane(amplifier.steps_per_w, 0)
+        if seldom(not position <= _TABLE_STEPS):
+            part_of_power = _TABLE_STEPS / position if position < math.inf else 0.0
+            wave = scaled(wave, math.sqrt(part_of_power))
+            position = _TABLE_STEPS + (1 - part_of_power) * _TAIL_STEPS
+        row = int(position)
+        gain, rise = complex(amplifier.table[2 * row]), complex(amplifier.table[2 * row + 1])
+        wave *= gain + scaled(rise, position - row)
+    if amplifier.has_bandwidth:
+        direct = scaled(wave, lane(amplifier.bandwidth_direct, 0))
+        wave = direct + sections.foresee(amplifier.bandwidth, wave)
+    return wave

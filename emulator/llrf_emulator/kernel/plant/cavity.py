@@ -20,8 +20,9 @@ from llrf_emulator.physics.noise import stream_key
 
 
 class Forecast(Struct):
-    """What `foresight` needs of the π mode, as this cavity's part of the measured vector sum."""
+    """What `foresight` needs of the π mode, in the probe's ADC counts."""
 
+    cable: complex
     field: complex
     pole: complex
     drive_gain: complex

@@ -123,7 +123,8 @@ def _kick(ring: Ring, bunch: Bunch, voltage: complex) -> None:
     ring.peak_rad_per_s = max(ring.peak_rad_per_s, abs(bunch.rad_per_s))
     # No bucket is higher than a stationary one, and a bunch outside its own soon passes that.
     height = 4 * abs(ring.focusing_per_s2)
-    if bunch.rad_per_s**2 > height and bunch.rad_per_s**4 > height**2 * squared(voltage):
+    speed = bunch.rad_per_s * bunch.rad_per_s
+    if speed > height and speed * speed > height * height * squared(voltage):
         ring.is_lost = True
 
 

@@ -37,7 +37,7 @@ def advance(address: int) -> int:
             piezo_v = request.piezo_v[done] if request.has_piezo else state.held_piezo_v
             state.outside_piezo_v = piezo_v
             call(state.start_segment, address)
-            if not state.extras.at_segment and foresight.applies(state):
+            if foresight.applies(state):
                 _draw_segments_noise(state)
                 foresight.foresee(state)
         run.begin = state.sample - run.segment_start
