@@ -14,7 +14,6 @@ from llrf_emulator.kernel.jit.vector_types import (
     I32,
     LANES,
     Emitter,
-    VectorType,
     lowering,
 )
 
@@ -126,19 +125,18 @@ def store(_: Any, pointer: Any, index: Any, vector: Any, first: Any, stop: Any) 
         with builder.if_else(is_whole, likely=True) as (whole, partial):
             with whole:
                 builder.store(value, address, align=4)
+            # One by one, since a masked store takes tens of cycles on many processors.
             with partial:
-                e.kind = VectorType(types.int32, count)
-                numbers = ir.VectorType(I32, count)([n * LANES // count for n in range(count)])
-                mask = builder.and_(
-                    builder.icmp_signed(">=", numbers, e.splat(builder.trunc(low, I32))),
-                    builder.icmp_signed("<", numbers, e.splat(builder.trunc(high, I32))),
-                )
-                operands = [value, address, I32(4), mask]
-                declared = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
-                name = f"llvm.masked.store.v{count}{value.type.element.intrinsic_name}.p0"
-                builder.call(
-                    cgutils.get_or_insert_function(builder.module, declared, name), operands
-                )
+                copy = cgutils.alloca_once(builder, value.type)
+                builder.store(value, copy)
+                one = ir.VectorType(value.type.element, count // LANES).as_pointer()
+                source, target = builder.bitcast(copy, one), builder.bitcast(address, one)
+                zero, lanes = low.type(0), high.type(LANES)
+                start = builder.select(builder.icmp_signed(">", low, zero), low, zero)
+                end = builder.select(builder.icmp_signed("<", high, lanes), high, lanes)
+                with cgutils.for_range_slice(builder, start, end, low.type(1)) as (at, _):
+                    sample = builder.load(builder.gep(source, [at]), align=4)
+                    builder.store(sample, builder.gep(target, [at]), align=4)
         return context.get_dummy_value()
 
     return types.void(pointer, types.int64, vector, types.int64, types.int64), lower
