@@ -136,8 +136,8 @@ def test_a_wait_of_less_than_a_millisecond_hears_a_message(monkeypatch):
         a.bind("inproc://pair")
         b.connect("inproc://pair")
         began_s = time.monotonic()
-        assert readable([a], 5e-4) == []
+        assert readable((a,), 5e-4) == []
         assert time.monotonic() - began_s >= 5e-4
         wait = select.select
         monkeypatch.setattr(select, "select", lambda *given: (b.send(b"x"), wait(*given))[1])
-        assert readable([a], 5e-4) == [a]
+        assert readable((a,), 5e-4) == [a]

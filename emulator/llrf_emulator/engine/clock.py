@@ -3,9 +3,11 @@
 import collections
 import math
 import time
+from typing import Any
 
 import numpy as np
 
+from llrf_emulator.engine.sockets import readable
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.wire.plan import Clock, Plan
 
@@ -37,6 +39,11 @@ class Pace:
         return self._epoch_s < math.inf
 
     @property
+    def samples_per_s(self) -> float:
+        """Of wall time, on a paced clock."""
+        return self._rate_hz * (self.speed or 1) * self.haste
+
+    @property
     def epoch_wall_s(self) -> float:
         return time.time() - time.monotonic() + self._epoch_s
 
@@ -47,7 +54,7 @@ class Pace:
 
     def start(self, sample: int) -> None:
         """Count from here. In lockstep that is whenever somebody takes charge of time."""
-        self._epoch_s = time.monotonic() - sample / (self._rate_hz * (self.speed or 1) * self.haste)
+        self._epoch_s = time.monotonic() - sample / self.samples_per_s
         if self._slips_whole_seconds and self.is_realtime:
             self._epoch_s += -self.epoch_wall_s % 1
 
@@ -63,7 +70,7 @@ class Pace:
             return 0
         if self.speed is None:
             return NEVER
-        samples_per_s = self._rate_hz * self.speed * self.haste
+        samples_per_s = self.samples_per_s
         lag_s = time.monotonic() - self._epoch_s - sample / samples_per_s
         if self.is_realtime and lag_s > _LARGEST_LAG_S:
             slip_s = math.ceil(lag_s) if self._slips_whole_seconds else lag_s
@@ -72,10 +79,20 @@ class Pace:
         self._lags_s.append(lag_s)
         return sample + int(lag_s * samples_per_s)
 
+    def present_sample(self) -> int:
+        """Where the wall clock stands."""
+        return int(max(time.monotonic() - self._epoch_s, 0) * self.samples_per_s)
+
     def seconds_until(self, sample: int) -> float:
-        """Of wall time, on a paced clock."""
-        samples_per_s = self._rate_hz * (self.speed or 1) * self.haste
-        return self._epoch_s + sample / samples_per_s - time.monotonic()
+        return self._epoch_s + sample / self.samples_per_s - time.monotonic()
+
+    def rest(self, pollables: tuple[Any, ...], within_s: float) -> list[Any]:
+        """Wait for input, and return those that have it. The wait does not count as load."""
+        began_s = time.monotonic()
+        ready = readable(pollables, within_s)
+        if within_s:
+            self.idle_s += time.monotonic() - began_s
+        return ready
 
     def note(self, sample: int, has_caught_up: bool) -> None:
         now_s, history = time.monotonic(), self._history

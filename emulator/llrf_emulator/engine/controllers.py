@@ -11,6 +11,8 @@ import numpy as np
 
 from llrf_emulator.config import frontend
 from llrf_emulator.diagnosis.causes import outcome
+from llrf_emulator.engine.clock import Pace
+from llrf_emulator.engine.deadlines import Deadlines
 from llrf_emulator.engine.offer import LATEST_COPY_S, Offer
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
@@ -43,8 +45,12 @@ _DRIVE = bytes([FrameKind.DRIVE])
 
 
 class Controllers:
-    def __init__(self, port: LoopPort, transports: list[Transport], is_realtime: bool) -> None:
-        self._port, self._machine, self._is_realtime = port, port.machine, is_realtime
+    def __init__(
+        self, port: LoopPort, transports: list[Transport], pace: Pace, spins: bool
+    ) -> None:
+        self._spins_always = spins
+        self._port, self._machine, self._pace = port, port.machine, pace
+        self._is_realtime, self.deadlines = pace.is_realtime, Deadlines(port, pace)
         self.transports = transports
         self.on_event: Callable[[str], None] = lambda text: None
         self.on_refusal: Callable[[str], None] = lambda text: None
@@ -84,15 +90,15 @@ class Controllers:
         return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
 
     @property
-    def next_deadline(self) -> int:
-        """In real time, the sample at which a reply is owed, or by which an answer is late."""
-        port = self._port
-        if port.terms is None or self.holds_time:
-            return NEVER
-        if port.block_start != NEVER:
-            return port.block_end()
-        late_from = port.exchange.known_end + 1
-        return late_from if late_from > self._machine.sample else NEVER
+    def _is_spinning(self) -> bool:
+        return self._spins_always or self.is_eager
+
+    @property
+    def burst_samples(self) -> int:
+        """How far ahead of the wall clock `serve` may be given its end, and keep time itself."""
+        pace = self._pace
+        is_paced = self._is_realtime and self._holder and pace.has_started and not pace.is_still
+        return int(_BURST_S * pace.samples_per_s) if is_paced else 0
 
     def plug_in(self, source: str) -> None:
         from llrf_emulator.loop_port.plugin import Plugin, plugin_request
@@ -110,17 +116,18 @@ class Controllers:
         self._end = end
         if self._plugin:
             self._serve_compiled(end)
+        elif self._is_realtime:
+            self._serve_in_real_time(end)
         elif self._mailboxes:
             self._serve_mailbox(end)
-        elif self._holder and self.holds_time and time.monotonic() - self._heard_s < _STAYS_EAGER_S:
+        elif self._holder and time.monotonic() - self._heard_s < _STAYS_EAGER_S:
             self._serve_burst(self._holder[0], end)
         self._end = 0
 
     def answer(self) -> None:
         """Send the reply that is owed, if the model has got that far."""
         if self._port.block_start != NEVER and (reply := self._port.due_reply()):
-            self._reply(reply)
-            self._hear()
+            self._send_block(reply)
 
     def watch(self) -> None:
         machine, silent_s = self._machine, time.monotonic() - self._heard_s
@@ -143,17 +150,19 @@ class Controllers:
             )
 
     def _serve_compiled(self, end: int) -> None:
-        port, before = self._port, self._machine.sample
+        port, before = self._port, self._port.exchange.replied_end
         try:
             frame = port.serve(end, self._spins if self.is_eager else 1)
             if frame is not None:
                 self._hear()
                 self._drive(frame)
+            elif port.exchange.replied_end != before:
+                self._hear()
+                if not self.holds_time:
+                    self._send_block(port.last_reply())
         except LlrfError as error:
             self.on_refusal(str(error))
             self._lose("failed")
-        if self._machine.sample != before:
-            self._hear()
 
     def _serve_mailbox(self, end: int) -> None:
         """Spins while that pays. On a core that the controller shares, it only keeps it waiting."""
@@ -161,7 +170,7 @@ class Controllers:
         while True:
             before = machine.sample
             self._serve_compiled(end)
-            if not (self.holds_time and self.is_eager) or port.block_start != NEVER:
+            if not self.is_eager or port.block_start != NEVER:
                 break
             if machine.sample + port.block_samples > end:
                 break
@@ -172,6 +181,34 @@ class Controllers:
                 os.sched_yield()
             if time.monotonic() > stop_s:
                 break
+
+    def _serve_in_real_time(self, end: int) -> None:
+        """As in lockstep while the answers are in time, but no block leaves before it has ended.
+
+        The engine's loop takes the rest, and steps the model past an answer that does not come.
+        """
+        port, state, stop_s = self._port, self._port.exchange, time.monotonic() + _BURST_S
+        while self._holder and port.block_start == NEVER:
+            sent_end = state.replied_end
+            wait_s = self._pace.seconds_until(self.deadlines.next_sample)
+            fits = self._machine.sample <= sent_end + port.block_samples <= end
+            self._await_answer(self._holder[0], min(wait_s, _BURST_S) if fits else 0)
+            if state.replied_end == sent_end or time.monotonic() > stop_s:
+                return
+
+    def _await_answer(self, transport: Transport, within_s: float) -> None:
+        state, began_s = self._port.exchange, time.monotonic()
+        sequence, spins = state.sequence, self._is_spinning
+        while self._holder and state.sequence == sequence:
+            left_s = max(began_s + within_s - time.monotonic(), 0)
+            if self._mailboxes:
+                self._serve_compiled(self._end)
+            elif self._pace.rest(tuple(transport.pollables()), 0 if spins else left_s):
+                transport.listen()
+            if not left_s:
+                return
+            if spins and state.sequence == sequence:
+                os.sched_yield()
 
     def _serve_burst(self, transport: Transport, end: int) -> None:
         """The same as going round the engine's loop for each frame, without the rest of it."""
@@ -197,6 +234,7 @@ class Controllers:
                 transport.send(peer, error_frame(frame, str(error)))
 
     def _drive(self, frame: bytes) -> None:
+        sent_end = self._port.exchange.replied_end
         try:
             reply = self._port.handle(frame, self._end)
         except InputError as error:
@@ -204,8 +242,21 @@ class Controllers:
                 raise
             self.on_refusal(str(error))
             reply = error_frame(frame, str(error))
-        if reply:
+        if reply and self._port.exchange.replied_end != sent_end:
+            self._send_block(reply)
+        elif reply:
             self._reply(reply)
+
+    def _send_block(self, frame: bytes) -> None:
+        if self.holds_time:
+            self._reply(frame)
+        else:
+            self.deadlines.await_block(self._is_spinning)
+            self._reply(frame)
+            if not self._mailboxes:
+                os.sched_yield()  # to ZMQ's own thread, or the reply may wait behind this one
+            self.deadlines.note_reply()
+        self._hear()
 
     def _reply(self, frame: bytes) -> None:
         if self._mailboxes:
@@ -293,7 +344,7 @@ class Controllers:
             else:
                 self._port.attach(terms)
         self._holder, self._asked, self._attached_frame = (transport, peer), asked, terms.pack()
-        self._offer = None
+        self._offer, self._spins = None, _FEWEST_SPINS
         self._hear()
         self.on_attach()
         self.on_event(f"A controller on {transport.name} took the drive")
@@ -322,6 +373,7 @@ class Controllers:
         with self._handing_over():
             self._port.detach(is_lost)
         self._holder = self._plugin = self._mailboxes = self._offer = None
+        self.deadlines.forget()
 
     @contextlib.contextmanager
     def _handing_over(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """The engine's one loop: step the model as far as the clock allows, then see to everybody else."""
 
 import itertools
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from llrf_emulator.engine.procedures.supervisor import Supervisor
 from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.recorder import Recorder
 from llrf_emulator.engine.reports import Reports
-from llrf_emulator.engine.sockets import Sockets, readable
+from llrf_emulator.engine.sockets import Sockets
 from llrf_emulator.engine.streams import Streams, Topics
 from llrf_emulator.engine.timeline import Timeline
 from llrf_emulator.engine.training import Training
@@ -66,6 +67,7 @@ class Engine:
         self.on_samples: Callable[[], None] = lambda: None
         self._step_samples = self.acquisition.longest_step
         self._published_s, self._digested_sample = 0.0, 0
+        self._stepped_s, self._wants_more = 0.0, False
         self._publishing: Iterator[bool] = iter(())
         self._sockets = Sockets(plan.access, plan.zmq_port)
         try:
@@ -93,7 +95,7 @@ class Engine:
         if sys.platform == "linux":
             transports.append(shared := SharedMemoryTransport(plan.access, self.ports["control"]))
             self.ports["shared_memory"] = shared.address
-        self.controllers = Controllers(self.port, transports, self.pace.is_realtime)
+        self.controllers = Controllers(self.port, transports, self.pace, plan.spins)
         self.streams = Streams(self._topics, self.port, self.acquisition)
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
         self.permit = self.reports.permit = Permit(self.machine, self.reports.note)
@@ -163,23 +165,37 @@ class Engine:
 
     def turn(self) -> bool:
         """Go round the loop once, in a few milliseconds at most. Returns whether there is more."""
-        began_s = time.monotonic()
+        controllers = self.controllers
+        if self._until_step_s() <= 0 or controllers.is_eager:
+            self._move_on()
+        controllers.answer()
+        controllers.watch()
+        self.commands.catch_up()
+        has_worked = not self._owes_a_reply_soon() and self._do_a_chore()
+        is_busy = self._wants_more or has_worked or controllers.is_eager
+        self._listen(0 if is_busy or not self._may_sleep else self._rest_s())
+        return is_busy
+
+    def _move_on(self) -> None:
+        self._stepped_s = time.monotonic()
         self.permit.watch()
         is_held = self.controllers.holds_time or self._timeline.is_frozen or self.stop_at != NEVER
         self.acquisition.runs_by_itself = self._may_skip and not is_held
-        wants_more = self._step()
+        self._wants_more = self._step()
         if self.pace.is_realtime:
             self.controllers.answer()  # before anything that can wait
         if self.machine.sample != self._digested_sample:
             self._digest()
-        self.controllers.answer()
-        self.controllers.watch()
-        self.commands.catch_up()
-        self.pace.note(self.machine.sample, has_caught_up=not wants_more)
-        has_worked = not self._owes_a_reply_soon() and self._do_a_chore()
-        is_busy = wants_more or has_worked or self.controllers.is_eager
-        self._listen(0 if is_busy or not self._may_sleep else self._rest_s(began_s))
-        return is_busy
+        self.pace.note(self.machine.sample, has_caught_up=not self._wants_more)
+
+    def _until_step_s(self) -> float:
+        """In real time the model steps once a millisecond, and at a controller's deadlines."""
+        if self._wants_more or not self.pace.is_realtime:
+            return 0.0
+        wait_s = self._stepped_s + _BETWEEN_STEPS_S - time.monotonic()
+        if self.pace.is_still:
+            return wait_s
+        return min(wait_s, self.pace.seconds_until(self.controllers.deadlines.next_sample))
 
     def _owes_a_reply_soon(self) -> bool:
         if self.port.block_start == NEVER or not self.pace.is_realtime:
@@ -241,11 +257,11 @@ class Engine:
         """Returns whether the model could go on at once."""
         port, controllers, sample = self.port, self.controllers, self.machine.sample
         paced, is_plugged = self._timeline.allowed(sample), controllers.name == "plugin"
-        allowed, end = self._limits(paced)
+        end = self._limits(paced + controllers.burst_samples * self._may_skip)[1]
         began_s = time.monotonic()
         controllers.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
         # Again, since the controller may have left, and taken its right to move time with it.
-        allowed, end = self._limits(paced)
+        allowed, end = self._limits(paced - controllers.deadlines.grace_samples)
         if controllers.holds_time and port.block_start == NEVER:
             has_moved = self.machine.sample > sample
             if has_moved and is_plugged:
@@ -305,15 +321,11 @@ class Engine:
         self._timeline.catch_up(bool(self._private and self._private.is_taken(stream.TRUTH_TOPIC)))
         self.on_samples()
 
-    def _rest_s(self, began_s: float) -> float:
-        """How long the engine may sleep, after a turn that began then."""
-        if not self.pace.is_realtime:
-            is_moving = self.plan.clock == Clock.FREE or self.port.terms or self.commands.is_waiting
-            return _BETWEEN_STEPS_S if is_moving else _LONGEST_REST_S
-        rest_s = began_s + _BETWEEN_STEPS_S - time.monotonic()
-        if (deadline := self.controllers.next_deadline) != NEVER and not self.pace.is_still:
-            rest_s = min(rest_s, self.pace.seconds_until(deadline))
-        return max(rest_s, 0)
+    def _rest_s(self) -> float:
+        if self.pace.is_realtime:
+            return max(self._until_step_s(), 0)
+        is_moving = self.plan.clock == Clock.FREE or self.port.terms or self.commands.is_waiting
+        return _BETWEEN_STEPS_S if is_moving else _LONGEST_REST_S
 
     def _listen(self, within_s: float) -> None:
         listeners = self._listeners | {
@@ -321,10 +333,9 @@ class Engine:
             for transport in self.controllers.transports
             for pollable in transport.pollables()
         }
-        began_s = time.monotonic()
-        ready = readable(list(listeners), within_s)
-        self.pace.idle_s += time.monotonic() - began_s
-        for each in ready:
+        if self.port.exchange.is_realtime and self.port.terms:
+            os.sched_yield()  # ZMQ's own thread may be waiting for this core, with the answer
+        for each in self.pace.rest(tuple(listeners), within_s):
             listeners[each]()
 
     def _restart_pace(self) -> None:

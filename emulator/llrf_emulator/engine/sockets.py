@@ -1,5 +1,6 @@
 """Opens the engine's sockets, with keys if the service has them."""
 
+import functools
 import select
 import socket
 import time
@@ -20,14 +21,21 @@ class _ListedKeys:
         return key in self._keys
 
 
-def readable(pollables: list[Any], within_s: float) -> list[Any]:
+@functools.lru_cache(maxsize=32)
+def _as_polled(pollables: tuple[Any, ...]) -> tuple[list[Any], list[int]]:
+    """Kept, since asking ZMQ for the descriptors takes longer than the poll."""
+    descriptors = [each if isinstance(each, int) else each.fileno() for each in pollables]
+    return [(each, zmq.POLLIN) for each in pollables], descriptors
+
+
+def readable(pollables: tuple[Any, ...], within_s: float) -> list[Any]:
     """The ZMQ sockets and descriptors that have input, as soon as any has."""
-    wanted = [(each, zmq.POLLIN) for each in pollables]
+    wanted, descriptors = _as_polled(pollables)
     ready = zmq.zmq_poll(wanted, int(1e3 * within_s))
     # ZMQ waits only for whole milliseconds. Having looked, it signals news on each descriptor.
     if not ready and 0 < within_s < 1e-3:
         try:
-            if select.select(pollables, [], [], within_s)[0]:
+            if select.select(descriptors, [], [], within_s)[0]:
                 ready = zmq.zmq_poll(wanted, 0)
         except ValueError:  # A descriptor is beyond the 1,024 that `select` takes.
             time.sleep(within_s)

@@ -49,6 +49,7 @@ class Exchange(Struct):
 
     is_attached: bool
     is_realtime: bool
+    is_withheld: bool  # every frame is for Python to take
     uses_words: bool
     sends_monitors: bool
     has_piezo: bool
@@ -69,6 +70,7 @@ class Exchange(Struct):
     held: complex
     held_piezo_v: float
     sequence: int  # of the last frame that was accepted
+    replied_end: int  # of the last block that was sent
     late_count: int
     is_answer_due: bool  # a plugin has yet to see the last block
 
@@ -112,13 +114,14 @@ def operate(address: int, operation: int, sample: int, is_watched: bool) -> int:
 
 @stage
 def _serve(exchange: Exchange, state: State, end: int, is_repeated: bool) -> int:
-    """Whole exchanges in lockstep, for as long as they are ordinary and fit before `end`.
+    """Whole exchanges, for as long as they are ordinary and fit before `end`.
 
-    A frame that is UNUSUAL has not been taken, and is left for Python.
+    A frame that is UNUSUAL has not been taken, and is left for Python. In real time there is one
+    exchange, whose reply Python sends when it is due.
     """
     length = exchange.rows * exchange.decimation
     uses_mailbox = is_repeated and not exchange.plugin
-    while state.sample < end or exchange.is_realtime:
+    while state.sample < end or exchange.is_realtime or exchange.is_withheld:
         if exchange.plugin:
             if _ask_plugin(exchange, state) != 0:
                 return PLUGIN_FAILED
@@ -133,11 +136,13 @@ def _serve(exchange: Exchange, state: State, end: int, is_repeated: bool) -> int
             or not is_next
         ):
             return UNUSUAL
-        if exchange.is_realtime or state.sample + length > end or _accept(exchange, state) != DONE:
+        first = exchange.replied_end if exchange.is_realtime else state.sample
+        fits = state.sample <= first + length <= end
+        if exchange.is_withheld or not fits or _accept(exchange, state) != DONE:
             return UNUSUAL
-        _run(exchange, state, state.sample + length, True)
-        _reply(exchange, state, state.sample - length)
-        if not is_repeated:
+        _run(exchange, state, first + length, True)
+        _reply(exchange, state, first)
+        if exchange.is_realtime or not is_repeated:
             return DONE
         if uses_mailbox:
             _post(exchange, _HEADER_BYTES + exchange.rows * exchange.samples_row_bytes)
@@ -314,7 +319,7 @@ def _reply(exchange: Exchange, state: State, first: int) -> None:
     header = _longs_at(exchange.reply)
     header[0], header[1] = _SAMPLES_TAG, exchange.sequence | exchange.rows << 32
     header[2], header[3] = first, 0
-    exchange.is_answer_due = True
+    exchange.is_answer_due, exchange.replied_end = True, first + exchange.rows * length
 
 
 @inline

@@ -60,7 +60,7 @@ class LoopPort:
         self._ring = aligned(buffer_bytes(self._cavities, capacity), np.uint8)
         # Take its pages now, or a pulsed station would go on faulting them in for many minutes.
         self._ring.fill(0)
-        self._stops_at_trigger, self._replied_end = False, 0
+        self._stops_at_trigger = False
         self.block_samples = self._period = self._skip_from = 1
         self._source_before = "Internal"
         self._request = self._reply = memoryview(b"")
@@ -186,7 +186,7 @@ class LoopPort:
         )
         self.run(terms.first_sample, True)
         self._hold_for_the_delay()
-        self.block_start, self._replied_end = NEVER, terms.first_sample
+        self.block_start, state.replied_end = NEVER, terms.first_sample
         self.witness.note_arrival()
 
     def detach(self, is_lost: bool) -> None:
@@ -204,12 +204,12 @@ class LoopPort:
             machine.set("controller.source", self._source_before.replace("External", "Internal"))
 
     def handle(self, frame: bytes, end: int) -> bytes | None:
-        """Take a DRIVE frame. In lockstep, run its block at once if it fits before `end`."""
+        """Take a DRIVE frame. Run its block at once if it fits before `end`."""
         state, length = self.exchange, len(frame)
         self.witness.keep_up()
         if length <= len(self._request):
             self._request[:length], state.request_bytes = frame, length
-            if not (state.is_realtime or self.stand_in) and self.block_start == NEVER:
+            if not self.stand_in and self.block_start == NEVER:
                 end = min(end, self.machine.next_scheduled - 1)
                 if self._operate(exchange.EXCHANGE, end, True) == DONE:
                     if self.machine.effects:
@@ -242,12 +242,11 @@ class LoopPort:
 
         It stops at a frame that is out of the ordinary, and returns it for `handle`.
         """
-        state, is_realtime = self.exchange, self.exchange.is_realtime
+        state = self.exchange
         self.witness.keep_up()
-        # With the loop held open every frame is for Python to take, as it is in real time.
-        state.spins, state.is_realtime = spins, is_realtime or self.stand_in is not None
+        state.spins, state.is_withheld = spins, self.stand_in is not None
         outcome = self._operate(exchange.SERVE, min(end, self.machine.next_scheduled), True)
-        state.is_realtime = is_realtime
+        state.is_withheld = False
         self.machine.apply_scheduled()
         if outcome == exchange.PLUGIN_FAILED:
             raise LlrfError(f"The plugin failed at sample {self.machine.sample}.")
@@ -290,7 +289,6 @@ class LoopPort:
             self.exchange.ring = self.stand_in.ring.ctypes.data
         self._operate(exchange.REPLY, self.block_start, True)
         self.exchange.ring = self._ring.ctypes.data
-        self._replied_end = self.block_start + self.block_samples
         if not self.exchange.is_realtime:
             self._hold_for_the_delay(self.block_start)
         self.block_start = NEVER
@@ -354,11 +352,12 @@ class LoopPort:
             )
         follows = sample
         if state.is_realtime and self.terms:
-            follows = self._replied_end
+            follows = state.replied_end
             # A controller that has fallen behind gets the newest whole block.
             dropped = max(sample - follows - self.block_samples, 0) // self.block_samples
             follows += dropped * self.block_samples
-            self.dropped_count += dropped * (not header.until_sample)
+            if state.is_answer_due and not header.until_sample:
+                self.dropped_count += dropped
         self._skip_from, self._stops_at_trigger = (
             follows,
             bool(header.options and header.until_sample),
