@@ -14,6 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import psutil
 
 import classroom
+import deadlines
 import files
 import kernel
 import ring
@@ -22,7 +23,7 @@ from llrf_emulator.recording.layout import fingerprint
 
 warnings.filterwarnings("ignore", "An ill-conditioned matrix")
 began, rows, stolen_s = time.perf_counter(), [], psutil.cpu_times().steal
-modules = (kernel, ring, files, service, classroom)
+modules = (kernel, ring, files, service, deadlines, classroom)
 for benchmark in (each for module in modules for each in module.BENCHMARKS):
     for row in benchmark() if benchmark.__name__ in sys.argv or len(sys.argv) == 1 else ():
         target = " to ".join(

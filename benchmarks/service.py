@@ -311,60 +311,10 @@ def served_with_a_page():
         )
 
 
-def missed_blocks(service):
-    readings = service.client.status().readings
-    return readings["late_count"] + readings["dropped_count"]
-
-
-def least_delay_row(work, service, controller, delays_us, at_most):
-    """`controller` holds the drive for so many blocks of a half of the delay, at 1 MS/s."""
-    tried = []
-    for delay_us in delays_us:
-        blocks = max(2_000_000 // delay_us, 2000)
-        before = missed_blocks(service)
-        controller(delay_us, blocks)
-        part = (missed_blocks(service) - before) / blocks
-        tried.append(f"{1e3 * part:.1f} at {delay_us}")
-        if part < 1e-3:
-            break
-    least_us = delay_us if part < 1e-3 else np.inf
-    return Row(work, least_us, "µs", at_most=at_most, note=f"late in 1,000: {', '.join(tried)}")
-
-
-def least_delays():
-    with child(ECHO) as port, zmq.Context() as context, context.socket(zmq.REQ) as echo:
-        echo.connect(f"tcp://127.0.0.1:{int(port)}")
-        echo_us = 1e6 * np.percentile(timed(lambda: (echo.send(b"x"), echo.recv()), 5000), 99.9)
-    station = ROOT / "clients/c/station.toml"
-
-    def from_python(delay_us, blocks):
-        with service.client.loop(1, delay_us, decimation=delay_us // 2) as loop:
-            for _ in range(blocks):
-                loop.receive()
-                loop.send(loop.present_drive)
-
-    def from_c(delay_us, blocks):
-        command = [program, str(delay_us), str(blocks)]
-        subprocess.run(command, env=os.environ | service.environment, check=True)
-
-    with tempfile.TemporaryDirectory() as folder:
-        program, source = Path(folder) / "hold", Path(__file__).with_name("hold_drive.c")
-        subprocess.run(["cc", "-O2", "-I", station.parent, source, "-o", program], check=True)
-        for flags in ([], ["--spin"]):
-            with RunningService(station, arguments=flags) as service:
-                work = " ".join(["The least real-time delay, Python over ZMQ", *flags])
-                delays_us = (600, 1000, 1500, 2000, 3000)
-                yield least_delay_row(work, service, from_python, delays_us, max(1000, 2 * echo_us))
-                if flags:
-                    work, delays_us = "The same, C over shm", (100, 300, 600, 1000, 2000)
-                    yield least_delay_row(work, service, from_c, delays_us, 100)
-
-
 BENCHMARKS = [
     starting,
     presets_in_real_time,
     ports,
-    least_delays,
     full_rate_stream,
     with_browsers,
     served_with_a_page,
