@@ -190,6 +190,7 @@ class Controllers:
         port, state, stop_s = self._port, self._port.exchange, time.monotonic() + _BURST_S
         while self._holder and port.block_start == NEVER:
             sent_end = state.replied_end
+            port.run(min(self.deadlines.settled_end, end), True)  # while the controller works
             wait_s = self._pace.seconds_until(self.deadlines.next_sample)
             fits = self._machine.sample <= sent_end + port.block_samples <= end
             self._await_answer(self._holder[0], min(wait_s, _BURST_S) if fits else 0)

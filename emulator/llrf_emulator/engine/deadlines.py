@@ -38,6 +38,12 @@ class Deadlines:
         return self._grace_samples if self._port.block_start == NEVER else 0
 
     @property
+    def settled_end(self) -> int:
+        """The end of as much of the next block as the answer that is owed cannot change."""
+        sent_end, block = self._port.exchange.replied_end, self._port.block_samples
+        return min(sent_end + block, sent_end - block + self._port.exchange.delay_samples)
+
+    @property
     def next_sample(self) -> int:
         """Of the wall clock: when a block is due, or when to step past an answer that is owed."""
         port = self._port
@@ -46,7 +52,7 @@ class Deadlines:
         if port.block_start != NEVER:
             return port.block_end()
         replied_start, sample = port.exchange.replied_end - port.block_samples, port.machine.sample
-        late_from = replied_start + port.terms.delay_samples + 1
+        late_from = replied_start + port.exchange.delay_samples + 1
         dropped_from = replied_start + 3 * port.block_samples
         coming = [each for each in (late_from, dropped_from) if each > sample]
         return min(coming) + self._grace_samples if coming else NEVER
