@@ -103,7 +103,7 @@ def starting():
     with tempfile.TemporaryDirectory() as cache:
         usual = os.environ.copy()
         os.environ["LLRF_CACHE_DIR"] = cache
-        for work, limit_s in (("The first start", 30), ("A later start", 5)):
+        for work, limit_s in (("The first start", 12), ("A later start", 5)):
             began = time.perf_counter()
             with RunningService(web=True) as service:
                 yield Row(work, time.perf_counter() - began, "s", at_most=limit_s)

@@ -17,7 +17,7 @@ from llrf_emulator.block import Block, buffer_bytes
 from llrf_emulator.config import derived, frontend
 from llrf_emulator.errors import InputError, LlrfError
 from llrf_emulator.kernel.blocks.timing import NEVER
-from llrf_emulator.kernel.jit.compiler import entry
+from llrf_emulator.kernel.jit.compiler import entry, on_the_side
 from llrf_emulator.kernel.jit.structs import aligned
 from llrf_emulator.kernel.schedule.machine import Machine
 from llrf_emulator.loop_port import converters, exchange
@@ -33,6 +33,7 @@ _LOGGED_CHANGES = 1 << 20
 _REALTIME_BLOCK_S, _REALTIME_ANSWER_S = 1e-3, 3e-3
 
 
+@on_the_side(exchange.operate)
 @functools.cache
 def compiled_exchange() -> Any:
     return entry(

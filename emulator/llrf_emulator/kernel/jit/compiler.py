@@ -26,6 +26,7 @@ _COMPILED_FOLDERS = ("kernel", "loop_port")
 # Without numba's runtime an allocation is a compile error. There is no fastmath: it would let
 # rounding depend on how a loop was unrolled.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_SIDE_WORK: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 class _LinkedOnly(JITCodeLibrary):
@@ -106,17 +107,30 @@ def c_entry(function: Callable[..., Any], signature: Any, is_in_vectors: bool = 
     return _cached(function, lambda cache: numba.cfunc(signature, cache=cache, **options)(function))
 
 
-@contextlib.contextmanager
-def compiled_meanwhile(function: Callable[..., Any], getter: Callable[[], Any]) -> Iterator[None]:
-    """Let a second process put a function into the cache, by calling `getter`, if it is not there.
+def on_the_side(function: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Marks a getter that compiles `function` as work for `second_compiler`."""
 
-    If that process fails, `getter` will compile the function here instead.
+    def mark(getter: Function) -> Function:
+        _SIDE_WORK[function] = getter
+        return getter
+
+    return mark
+
+
+@contextlib.contextmanager
+def second_compiler() -> Iterator[None]:
+    """Meanwhile, a second process puts what is marked `on_the_side` into the cache.
+
+    If that process fails, each getter will compile its function here instead.
     """
-    folder = cache_folder() / _source_hash(function)
-    if any(folder.glob("*.nbc")) or (os.cpu_count() or 1) < 2 or not can_write(folder):
+    code = "".join(
+        f"from {getter.__module__} import {getter.__name__}; {getter.__name__}()\n"
+        for function, getter in _SIDE_WORK.items()
+        if not any((cache_folder() / _source_hash(function)).glob("*.nbc"))
+    )
+    if not code or (os.cpu_count() or 1) < 2 or not can_write(cache_folder()):
         yield
         return
-    code = f"from {getter.__module__} import {getter.__name__}; {getter.__name__}()"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from llrf_emulator import block
 from llrf_emulator.config.derived import LARGEST_DRIVE_SQRT_W
-from llrf_emulator.kernel.jit.compiler import c_entry, compiled_meanwhile, entry, inline
+from llrf_emulator.kernel.jit.compiler import c_entry, entry, inline, on_the_side, second_compiler
 from llrf_emulator.kernel.jit.structs import call, pointer_caster
 from llrf_emulator.kernel.schedule import advance, segment
 from llrf_emulator.kernel.schedule.state import State, state_at
@@ -27,6 +27,7 @@ class Entries:
     advance: Any
 
 
+@on_the_side(segment.start_segment)
 def segment_entry() -> Any:
     return c_entry(segment.start_segment, types.int64(types.int64), is_in_vectors=True)
 
@@ -36,8 +37,8 @@ def entries() -> Entries:
     integer = types.int64
     buffer = types.Array(types.uint8, 1, "C")
     drive = types.Array(types.complex128, 1, "C", readonly=True)
-    # The two halves of the model take about as long as each other to compile.
-    with compiled_meanwhile(segment.start_segment, segment_entry):
+    # The loop takes about as long to compile as all the rest.
+    with second_compiler():
         loop = c_entry(advance.advance, integer(integer), is_in_vectors=True)
         called = entry(
             _advance, integer(integer, integer, integer, drive, buffer, integer, integer)
