@@ -215,7 +215,7 @@ class Service:
                 self._warn(warning)
 
     async def _engine_ports(self) -> dict[str, Any]:
-        note = "Still starting. A first start compiles the model, which takes about half a minute."
+        note = "Still starting. A first start compiles the model, which takes about 15 seconds."
         timer = asyncio.get_running_loop().call_later(_SAYS_WHY_SLOW_AFTER_S, self._warn, note)
         try:
             report = await self._engine_process.ready(self._plan)

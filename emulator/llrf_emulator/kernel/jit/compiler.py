@@ -18,6 +18,9 @@ from llvmlite import binding as llvm
 from numba.core.caching import UserProvidedCacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.types.misc import unliteral
+from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,6 +29,8 @@ _COMPILED_FOLDERS = ("kernel", "loop_port")
 # Without numba's runtime an allocation is a compile error. There is no fastmath: it would let
 # rounding depend on how a loop was unrolled.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+# No stage has a closure or an array expression, and looking for them takes time.
+_NEEDLESS_PASSES = (InlineClosureLikes, NopythonRewrites)
 _SIDE_WORK: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
@@ -34,6 +39,9 @@ class _LinkedOnly(JITCodeLibrary):
 
     Doing so once, for the entry that they all end up in, takes a third off the first start.
     """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass
@@ -67,7 +75,10 @@ class _StageCompiler(Compiler):
         codegen = self.state.targetctx.codegen()
         self.state.library = self.library_class(codegen, self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
-        return super().define_pipelines()
+        pipeline = super().define_pipelines()[0]
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
 class _VectorCompiler(_StageCompiler):
@@ -82,14 +93,22 @@ _INTERNAL = {
 }
 
 
+def _internal(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(**_INTERNAL, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Or numba would compile it again for each constant that a caller passes.
+    dispatcher.get_call_template = lambda given, named: resolve(tuple(map(unliteral, given)), named)
+    return cast(Function, dispatcher)
+
+
 def stage(function: Function) -> Function:
     """A function that only other kernel functions call."""
-    return cast(Function, numba.njit(**_INTERNAL)(function))
+    return _internal(function)
 
 
 def inline(function: Function) -> Function:
     """A stage that is small or hot enough to be compiled into each of its callers."""
-    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+    return _internal(function, forceinline=True)
 
 
 def entry(function: Callable[..., Any], signature: Any) -> Any:
@@ -131,6 +150,7 @@ def second_compiler() -> Iterator[None]:
     if not code or (os.cpu_count() or 1) < 2 or not can_write(cache_folder()):
         yield
         return
+    code += "import os; os._exit(0)"  # Python would take half a second to free it all
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:
