@@ -94,6 +94,14 @@ def real_time_row(work, service):
     return Row(work, readings["ratio"], "RT:RATIO", at_least=0.99, at_most=1.01, note=note)
 
 
+def load_row(preset, service):
+    station = Station.from_preset(preset, {"start": "operating"})
+    alone_percent = 100 * np.median(timed(lambda: station.advance(0.5), 3)) / 0.5
+    load_percent = ratio_over(service)[1]["load_percent"]
+    note = f"the model alone, unwatched: {alone_percent:.0f} %"
+    return Row("  the engine's load", load_percent, "%", at_most=36, note=note)
+
+
 def memory_mb(service):
     parent = psutil.Process(service.process.pid)
     return sum(process.memory_info().rss for process in (parent, *parent.children())) / 1e6
@@ -124,6 +132,8 @@ def presets_in_real_time():
                 cavities = service.client.get("cavity.count")
                 with child(VIEWER, cavities, "statuses", environment=service.environment):
                     yield real_time_row(f"{preset}{', ideal' * ideal}, with monitors", service)
+                    if cavities == 1 and not ideal:
+                        yield load_row(preset, service)
                 topic = "samples" if cavities == 1 else "statuses"
                 with child(VIEWER, cavities, topic, environment=service.environment):
                     if cavities == 1 and not ideal:
