@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -48,9 +49,12 @@ def _watch(drill, changes, process, facts, browser):
         page.wait_for_function("window.did_handshake", timeout=120_000)
     # A class's browsers run on other machines, so here they get only the time that is left over.
     for each in psutil.Process().children(recursive=True):
-        with contextlib.suppress(psutil.Error):
+        with contextlib.suppress(psutil.Error, OSError):
             if "chrom" in each.name():
                 each.nice(19)
+                # Linux may share time between sessions first, and the browser has its own.
+                if os.getsid(each.pid) != os.getsid(0):
+                    Path(f"/proc/{each.pid}/autogroup").write_text("19")
     page.get_by_role("button", name="Start all").first.click(timeout=120_000)
     parts = [process, *process.children(recursive=True)]
     with contextlib.ExitStack() as stack:

@@ -53,20 +53,21 @@ def missed_blocks(service):
     return np.array([readings["late_count"], readings["dropped_count"]])
 
 
-def least_delay_row(work, service, command, delays_us, at_most):
-    """A block is half the delay. One that is dropped counts as well as one that is late."""
-    tried = []
+def least_delay_rows(work, service, command, delays_us, at_most):
+    """A block is half the delay. One stall makes one answer late, and may drop many blocks."""
+    tried = {}
     for delay_us in delays_us:
         blocks, before = 2 * TRIED_US // delay_us, missed_blocks(service)
         environment = os.environ | service.environment
         subprocess.run([*command, str(delay_us), str(blocks)], env=environment, check=True)
-        late, dropped = 1e3 * (missed_blocks(service) - before) / blocks
-        tried.append(f"{late:.2f} + {dropped:.2f} at {delay_us}")
-        if late + dropped < 1:
+        tried[delay_us] = 1e3 * (missed_blocks(service) - before) / blocks
+        if tried[delay_us].sum() < 1:
             break
-    least_us = delay_us if late + dropped < 1 else np.inf
-    note = f"late + dropped in 1,000: {', '.join(tried)}"
-    return Row(work, least_us, "µs", at_most=at_most, note=note)
+    for name, column, limit in ((work, 0, at_most), ("    counting dropped blocks too", 1, None)):
+        counts = {delay_us: each.cumsum()[column] for delay_us, each in tried.items()}
+        least_us = min((delay_us for delay_us in counts if counts[delay_us] < 1), default=np.inf)
+        note = ", ".join(f"{count:.2f} at {delay_us}" for delay_us, count in counts.items())
+        yield Row(name, least_us, "µs", at_most=limit, note=f"in 1,000: {note}")
 
 
 def placed(where, service_cores, controller_cores, program):
@@ -79,11 +80,11 @@ def placed(where, service_cores, controller_cores, program):
         with child(ECHO_P999_US, int(port)) as printed:
             echo_us = float(printed)
         yield Row(f"A bare echo {where}, p99.9", echo_us, "µs")
-        python, delays_us = [sys.executable, "-c", HOLD_DRIVE], (1000, 1500, 2000, 3000)
+        python, delays_us = [sys.executable, "-c", HOLD_DRIVE], (1000, 2000, 4000, 6000)
         work = "  the least real-time delay, Python over ZMQ"
-        yield least_delay_row(work, service, python, delays_us, max(1000, 2 * echo_us))
-        work, delays_us = "  the same, C over shared memory", (100, 200, 500, 1000, 2000)
-        yield least_delay_row(work, service, [program], delays_us, 100)
+        yield from least_delay_rows(work, service, python, delays_us, max(1000, 2 * echo_us))
+        work, delays_us = "  the same, C over shared memory", (100, 300, 1000, 2000, 4000)
+        yield from least_delay_rows(work, service, [program], delays_us, 100)
 
 
 def least_delays():
