@@ -305,20 +305,21 @@ def served_with_a_page():
             at_least=1,
             note=f"{served_hz / 1e6:.1f} MS/s served, and {alone_hz / 1e6:.1f} alone",
         )
-        with RunningService("lcls2", overrides={"start": "operating"}, web=True) as service:
-            page.goto(service.web)
-            time.sleep(WATCHED_S)
-            # The engine keeps its last 5,000 steps, which are then all after the page has loaded.
-            bare_ms = np.percentile(bare_timer_lags_ms(5000), 99)
-            lateness = service.client._link.ask("lateness")[0]["lateness_ms"]
-        late = ", ".join(f"{rank} {ms:.2f}" for rank, ms in lateness.items())
-        yield Row(
-            "Lateness at 10 MS/s with a page, p99, over a bare timer",
-            lateness["p99"] - bare_ms,
-            "ms",
-            at_most=1,
-            note=f"engine: {late}; timer: p99 {bare_ms:.2f}",
-        )
+        for preset in ("lcls2", "xfel"):
+            with RunningService(preset, overrides={"start": "operating"}, web=True) as service:
+                page.goto(service.web)
+                time.sleep(WATCHED_S)
+                # The engine keeps its last 5,000 steps, which all follow the page's loading.
+                bare_ms = np.percentile(bare_timer_lags_ms(5000), 99)
+                lateness = service.client._link.ask("lateness")[0]["lateness_ms"]
+            late = ", ".join(f"{rank} {ms:.2f}" for rank, ms in lateness.items())
+            yield Row(
+                f"Lateness of {preset} with a page, p99, over a bare timer",
+                lateness["p99"] - bare_ms,
+                "ms",
+                at_most=1,
+                note=f"engine: {late}; timer: p99 {bare_ms:.2f}",
+            )
 
 
 BENCHMARKS = [

@@ -141,3 +141,23 @@ def test_a_wait_of_less_than_a_millisecond_hears_a_message(monkeypatch):
         wait = select.select
         monkeypatch.setattr(select, "select", lambda *given: (b.send(b"x"), wait(*given))[1])
         assert readable((a,), 5e-4) == [a]
+
+
+def test_pulses_that_are_analysed_in_slices_read_the_same(monkeypatch):
+    def readings_and_slices():
+        station = load_preset("xfel", {"start": "operating"}).to_dict()
+        engine, readings, slices = Engine(Plan(station, seed=3)), [], 0
+        acquisition = engine.acquisition
+        acquisition.on_record = lambda: readings.append(dict(acquisition.readings))
+        engine.start()
+        while len(readings) < 4:
+            engine.turn()
+            slices += acquisition.work()
+        engine.close()
+        return readings[:4], slices
+
+    sliced = readings_and_slices()
+    monkeypatch.setattr(Engine, "_may_put_off_a_pulse", lambda engine: False)
+    whole = readings_and_slices()
+    assert whole[1] == 0 < sliced[1]
+    np.testing.assert_equal(sliced[0], whole[0])

@@ -89,6 +89,7 @@ class Acquisition:
         self._gaps, self._windows = Gaps(port), Windows(self._kept_samples, config.count)
         self._window: Iterator[bool] | None = None
         self._is_reading = False
+        self._analysis: Iterator[bool] = iter(())  # of the last record that was cut
         self.post_mortem: Block | None = None
         self.post_mortem_facts: dict[str, Any] = {}
 
@@ -167,7 +168,9 @@ class Acquisition:
         self._windows.note_change(self._machine.sample)
 
     def work(self) -> bool:
-        """Do a slice of the work on a CW station's window. Returns whether there was any to do."""
+        """Do a slice of the work on a record or a window. Returns whether there was any to do."""
+        if next(self._analysis, False):
+            return True
         if self._window is None:
             is_cw = not self._machine.state.timing.is_pulsed
             if not (is_cw and self.runs_by_itself and self._windows.is_due):
@@ -177,6 +180,11 @@ class Acquisition:
         if has_worked is None:
             self._drop_window()
         return has_worked is not False
+
+    def finish_record(self) -> None:
+        """Show the last record that was cut now, and not slice by slice through `work`."""
+        for _ in self._analysis:
+            pass
 
     def catch_up(self) -> None:
         """Call it at least every `longest_step` samples."""
@@ -222,7 +230,10 @@ class Acquisition:
         self._refreshed_sample = sample
         if (start := self._first_kept(sample - self._kept_samples)) < sample:
             self._drop_window()
-            self._take_window(*self._analysed(start, sample, start))
+            record, samples = self._read_whole(start, sample, start)
+            for _ in record.analyse():
+                pass
+            self._take_window(record, samples)
 
     def wait_for(self, count: int) -> tuple[int, int]:
         """The pulse that ends a wait for so many whole ones, and the sample after as many periods.
@@ -244,6 +255,7 @@ class Acquisition:
 
     def saved(self) -> dict[str, Any]:
         """What goes back in time with the model. The ring's samples do not."""
+        self.finish_record()
         values = {name: getattr(self, name) for name in _GOES_BACK_IN_TIME}
         return {name: dict(v) if isinstance(v, dict) else v for name, v in values.items()}
 
@@ -251,6 +263,7 @@ class Acquisition:
         for name, value in saved.items():
             setattr(self, name, dict(value) if isinstance(value, dict) else value)
         self._due.clear()
+        self._analysis = iter(())
         self._drop_window()
         self._gaps.forget()
         self._windows.note_change(self._machine.sample)
@@ -272,15 +285,12 @@ class Acquisition:
         points.add(block)
         samples.add(block)
 
-    def _analysed(self, start: int, stop: int, zero_sample: int) -> tuple[Record, FullRateCopy]:
+    def _read_whole(self, start: int, stop: int, zero_sample: int) -> tuple[Record, FullRateCopy]:
         config = self._machine.config
         points, samples = Points(start, stop, config), self.full_rate.blank(start, stop)
         while points.next_sample < stop:
             self._read(points, samples, points.piece_end(_PIECE // config.count))
-        record = Record(points, zero_sample, config)
-        for _ in record.analyse():
-            pass
-        return record, samples
+        return Record(points, zero_sample, config), samples
 
     def _next_window(self) -> Iterator[bool]:
         """The latest samples if the ring has them, or else the next. Yields False to wait."""
@@ -325,22 +335,28 @@ class Acquisition:
         )
 
     def _cut(self, start: int, zero_sample: int, is_pulse: bool, number: int) -> None:
-        stop, config = start + self._record_samples, self._machine.config
+        self.finish_record()
+        stop = start + self._record_samples
         if is_pulse:
             self.on_pulse(stop - self._kept_samples, stop)
         if is_pulse and self._must_skip():
             return
         if (start := self._first_kept(stop - self._kept_samples)) >= stop:
             return
-        record, samples = self._analysed(start, stop, zero_sample)
+        self._analysis = self._take_record(*self._read_whole(start, stop, zero_sample), number)
+
+    def _take_record(self, record: Record, samples: FullRateCopy, number: int) -> Iterator[bool]:
+        for _ in record.analyse():
+            yield True
         self._analysed_s = time.monotonic()
-        now_s = time.time()
+        config, stop, now_s = self._machine.config, record.stop, time.time()
         if derived.is_pulsed(config):
             self._take(record.readings | {"pulse.id": number}, record.invalid_readings, now_s)
         self._shows_triggered_until = stop + round(_SHOWS_TRIGGERED_S * config["sample_rate_hz"])
         self._take_decay(record.decay, now_s)
         self._show(record, samples, now_s)
         self.on_record()
+        yield True
 
     def _must_skip(self) -> bool:
         config = self._machine.config

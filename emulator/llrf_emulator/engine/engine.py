@@ -310,6 +310,8 @@ class Engine:
     def _digest(self) -> None:
         self._digested_sample = self.machine.sample
         self.acquisition.catch_up()
+        if not self._may_put_off_a_pulse():
+            self.acquisition.finish_record()
         self.streams.catch_up()
         self._supervisor.catch_up()
         if self.reports.catch_up():
@@ -320,6 +322,12 @@ class Engine:
             self.reports.drill.catch_up()
         self._timeline.catch_up(bool(self._private and self._private.is_taken(stream.TRUTH_TOPIC)))
         self.on_samples()
+
+    def _may_put_off_a_pulse(self) -> bool:
+        """Whether only the displays want its readings, so that its analysis can be a chore."""
+        is_pulsing = self.machine.state.timing.is_pulsed and self.acquisition.runs_by_itself
+        is_awaited = self.commands.is_waiting or self._supervisor.next_look != NEVER
+        return is_pulsing and self.pace.is_realtime and not is_awaited
 
     def _rest_s(self) -> float:
         if self.pace.is_realtime:
