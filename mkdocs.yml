@@ -95,6 +95,6 @@ nav:
       - reference/python-api.md
       - reference/protocol.md
       - reference/limits.md
-      - reference/performance.md
+      - performance.md
       - reference/glossary.md
   - contributing.md
