@@ -341,7 +341,10 @@ class Commands(TrainingCommands):
     def _do_post_mortem(self, request: _Request) -> tuple[dict[str, Any], dict[str, Any]]:
         acquisition = self._engine.acquisition
         if (block := acquisition.post_mortem) is None:
-            raise InputError("There is no post-mortem record, since nothing has tripped.")
+            why = "nothing has tripped"
+            if acquisition.post_mortem_facts:
+                why = "a rewind keeps the samples of the last few trips only"
+            raise InputError(f"There is no post-mortem record, since {why}.")
         facts = acquisition.post_mortem_facts | {"first_sample": block.first_sample}
         if not request.is_instructor and self._reports.hides("first_fault"):
             facts["first_fault"] = ""

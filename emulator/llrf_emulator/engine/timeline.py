@@ -3,7 +3,7 @@
 import collections
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from llrf_emulator.engine.acquisition import Acquisition
@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 MOST_SNAPSHOTS = 20
 # A moment holds waveforms, so a station with many cavities keeps fewer and further apart.
 _MOST_MOMENTS, _CAVITIES_PER_S, _MOST_CAVITIES = 64, 4, 64
+_MOST_POST_MORTEMS = 3
 
 
 @dataclass(frozen=True)
@@ -219,6 +220,12 @@ class Timeline:
             # The older half is thinned, so that the first moment stays and the latest are dense.
             half = self._most_moments // 2
             self._recent[:half] = self._recent[:half:2]
+        # A post-mortem at the full rate is ten times the size of the rest of a moment.
+        earlier_trips = self._machine.state.interlocks.trip_count - _MOST_POST_MORTEMS
+        for index, moment in enumerate(self._recent):
+            if 0 < moment.acquisition["post_mortem_facts"].get("trip_count", 0) <= earlier_trips:
+                without = moment.acquisition | {"post_mortem": None}
+                self._recent[index] = replace(moment, acquisition=without)
 
     def _go_to_blank(self) -> None:
         assert self._blank
