@@ -347,7 +347,7 @@ def test_the_kept_drill_of_the_first_release_can_be_passed(open_room):
     assert (debrief["has_passed"], debrief["score"], len(debrief["lessons"])) == (True, 100, 2)
 
 
-def test_recent_moments_keep_the_samples_of_the_last_three_trips_only(open_room):
+def test_recent_moments_keep_the_samples_of_the_last_two_trips_only(open_room):
     room = open_room("station")
     acquisition, post_mortems = room.engine.acquisition, []
     for _ in range(6):
@@ -361,7 +361,7 @@ def test_recent_moments_keep_the_samples_of_the_last_three_trips_only(open_room)
         room.set("interlocks.reset")
         room.set("rf.enable", wait_s=0.01)
     assert room.reading("trip_count") == 6
-    for trip_count, is_kept in ((5, True), (4, True), (3, False), (2, False)):
+    for trip_count, is_kept in ((5, True), (4, False), (3, False), (2, False)):
         room.timeline.rewind(1)
         assert acquisition.post_mortem_facts["trip_count"] == trip_count
         assert acquisition.post_mortem is (post_mortems[trip_count - 1] if is_kept else None)

@@ -2,6 +2,7 @@
 
 import collections
 import math
+import mmap
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -388,7 +389,10 @@ class Acquisition:
     def _freeze(self) -> None:
         stop, self._post_mortem_end = self._post_mortem_end, NEVER
         if block := self.block(stop - 2 * self._post_mortem_samples, stop):
-            self.post_mortem, self.post_mortem_facts = joined([block]), self._tripped
+            # Pages of its own go back to the system. In the heap it would leave a hole.
+            pages = mmap.mmap(-1, buffer_bytes(self._machine.config.count, len(block)))
+            self.post_mortem = joined([block], np.frombuffer(pages, np.uint8))
+            self.post_mortem_facts = self._tripped
             rate_hz, trip_sample = (
                 self._machine.config["sample_rate_hz"],
                 self._tripped["trip_sample"],

@@ -343,7 +343,7 @@ class Commands(TrainingCommands):
         if (block := acquisition.post_mortem) is None:
             why = "nothing has tripped"
             if acquisition.post_mortem_facts:
-                why = "a rewind keeps the samples of the last few trips only"
+                why = "a rewind keeps the samples of the last two trips only"
             raise InputError(f"There is no post-mortem record, since {why}.")
         facts = acquisition.post_mortem_facts | {"first_sample": block.first_sample}
         if not request.is_instructor and self._reports.hides("first_fault"):

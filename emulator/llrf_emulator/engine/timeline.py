@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 MOST_SNAPSHOTS = 20
 # A moment holds waveforms, so a station with many cavities keeps fewer and further apart.
 _MOST_MOMENTS, _CAVITIES_PER_S, _MOST_CAVITIES = 64, 4, 64
-_MOST_POST_MORTEMS = 3
+_MOST_POST_MORTEMS = 2
 
 
 @dataclass(frozen=True)
