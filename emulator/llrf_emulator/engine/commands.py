@@ -18,8 +18,8 @@ from llrf_emulator.config.declaration.readings import READINGS
 from llrf_emulator.config.live_tables import table_in_force
 from llrf_emulator.config.setting import Kind, Setting
 from llrf_emulator.engine.acquisition import Acquisition
+from llrf_emulator.engine.block_server import BlockServer
 from llrf_emulator.engine.clock import Pace
-from llrf_emulator.engine.controllers import Controllers
 from llrf_emulator.engine.permit import Permit
 from llrf_emulator.engine.pv_feed import PvFeed
 from llrf_emulator.engine.reports import Reports
@@ -74,7 +74,7 @@ class Commanded(Protocol):
     port: LoopPort
     pace: Pace
     acquisition: Acquisition
-    controllers: Controllers
+    blocks: BlockServer
     streams: Streams
     reports: Reports
     pv_feed: PvFeed | None
@@ -261,7 +261,7 @@ class Commands(TrainingCommands):
 
     def _do_advance(self, request: _Request, seconds: Any) -> dict[str, Any]:
         engine = self._engine
-        if engine.controllers.holds_time and engine.controllers.name != "plugin":
+        if engine.blocks.holds_time and not engine.blocks.is_plugged_in:
             raise InputError(
                 "advance: a controller is attached, so only its answers can move time."
             )
@@ -281,7 +281,7 @@ class Commands(TrainingCommands):
         self._let_time_pass(request)
         # Where time runs by itself, the client needs the rest of the period to answer the pulse.
         runs_freely = engine.plan.clock != Clock.LOCKSTEP or (
-            engine.controllers.holds_time and engine.controllers.name != "plugin"
+            engine.blocks.holds_time and not engine.blocks.is_plugged_in
         )
         request.until_sample = 0 if request.until_pulse and runs_freely else end
         return {}
@@ -290,7 +290,7 @@ class Commands(TrainingCommands):
         engine, sample = self._engine, self._machine.sample
         if self._reports.drill and self._reports.drill.is_waiting:
             self._training.begin(request.is_instructor)
-        is_ours = engine.controllers.name == "plugin" or not engine.controllers.holds_time
+        is_ours = engine.blocks.is_plugged_in or not engine.blocks.holds_time
         if engine.plan.clock == Clock.LOCKSTEP and is_ours and self.advance_end <= sample:
             engine.pace.start(sample)
 
@@ -355,7 +355,7 @@ class Commands(TrainingCommands):
         self._check_no_drill()
         values: dict[str, Any] = {
             "station": self._machine.config.to_dict(),
-            "can_open": engine.controllers.holds_time and not engine.plan.access.read_only,
+            "can_open": engine.blocks.holds_time and not engine.plan.access.read_only,
         }
         arrays: dict[str, Any] = {}
         for name, part in zip(("record", "opened"), engine.port.witness.take(), strict=True):
@@ -371,7 +371,7 @@ class Commands(TrainingCommands):
         was_open = port.stand_in is not None
         if is_cancelled:
             port.stand_in = None
-        elif port.hold_open() and self._engine.controllers.name == "plugin":
+        elif port.hold_open() and self._engine.blocks.is_plugged_in:
             request.until_sample = sample + _OPEN_LOOP_STEP_BLOCKS * port.block_samples
         if port.stand_in and not was_open:
             self._reports.note("The loop is held open to diagnose the controller")

@@ -2,24 +2,20 @@
 
 import contextlib
 import math
-import os
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-import numpy as np
-
 from llrf_emulator.config import frontend
 from llrf_emulator.diagnosis.causes import outcome
-from llrf_emulator.engine.clock import Pace
-from llrf_emulator.engine.deadlines import Deadlines
+from llrf_emulator.engine.block_server import BlockServer, Peer
 from llrf_emulator.engine.offer import LATEST_COPY_S, Offer
 from llrf_emulator.engine.transports import (
     SharedMemoryTransport,
     Transport,
     UdpTransport,
 )
-from llrf_emulator.errors import InputError, LlrfError
+from llrf_emulator.errors import InputError
 from llrf_emulator.kernel.blocks.timing import NEVER
 from llrf_emulator.loop_port.port import LoopPort
 from llrf_emulator.wire.frames import (
@@ -35,70 +31,43 @@ from llrf_emulator.wire.frames import (
     pins_checksum,
 )
 
-# A controller that answers at once is served for so long before anything else is looked at.
-_BURST_S = 0.003
-# Looks at a mailbox in one turn: from a few microseconds to about half a millisecond.
-_FEWEST_SPINS, _MOST_SPINS = 10_000, 1_000_000
-_STAYS_EAGER_S = 0.02
 _BETWEEN_UDP_REMINDERS_S = 0.25
 _DRIVE = bytes([FrameKind.DRIVE])
 
 
 class Controllers:
     def __init__(
-        self, port: LoopPort, transports: list[Transport], pace: Pace, spins: bool
+        self, port: LoopPort, transports: list[Transport], blocks: BlockServer, is_realtime: bool
     ) -> None:
-        self._spins_always = spins
-        self._port, self._machine, self._pace = port, port.machine, pace
-        self._is_realtime, self.deadlines = pace.is_realtime, Deadlines(port, pace)
-        self.transports = transports
+        self._port, self._machine, self._is_realtime = port, port.machine, is_realtime
+        self.transports, self._blocks = transports, blocks
         self.on_event: Callable[[str], None] = lambda text: None
         self.on_refusal: Callable[[str], None] = lambda text: None
         self.on_attach: Callable[[], None] = lambda: None
-        self._holder: tuple[Transport, Hashable] | None = None
         self._plugin: Any = None
-        self._mailboxes: tuple[np.ndarray, np.ndarray] | None = None
         self._asked, self._attached_frame = AttachRequest(), b""
-        self._heard_s = self._reminded_s = time.monotonic()
-        self._heard_sample = 0
-        self._end = 0  # how far a block may run at once
-        self._spins = _FEWEST_SPINS
+        self._reminded_s = time.monotonic()
         self._offer: Offer | None = None
-        self._leaver: tuple[Transport, Hashable] | None = None  # the last to detach
+        self._leaver: Peer | None = None  # the last to detach
         self._left_s = -math.inf
         self.is_handing_over = False  # and so the settings that change are not a user's choice
         for transport in transports:
             transport.on_frame, transport.on_death = self._take_frame, self._note_death
+        blocks.on_refusal = lambda text: self.on_refusal(text)
+        blocks.on_failure = lambda: self._lose("failed")
+
+    @property
+    def _holder(self) -> Peer | None:
+        return self._blocks.holder
 
     @property
     def name(self) -> str:
         return "plugin" if self._plugin else self._holder[0].name if self._holder else ""
 
     @property
-    def holds_time(self) -> bool:
-        """Whether the model moves only as the controller answers."""
-        return self._port.terms is not None and not self._port.exchange.is_realtime
-
-    @property
     def pauses_time(self) -> bool:
         """Whether the model waits a moment for a controller that may be starting again."""
         return not self._is_realtime and self._offer is not None and self._offer.is_awaited
-
-    @property
-    def is_eager(self) -> bool:
-        """Whether the engine had better not sleep."""
-        return self._mailboxes is not None and time.monotonic() - self._heard_s < _STAYS_EAGER_S
-
-    @property
-    def _is_spinning(self) -> bool:
-        return self._spins_always or self.is_eager
-
-    @property
-    def burst_samples(self) -> int:
-        """How far ahead of the wall clock `serve` may be given its end, and keep time itself."""
-        pace = self._pace
-        is_paced = self._is_realtime and self._holder and pace.has_started and not pace.is_still
-        return int(_BURST_S * pace.samples_per_s) if is_paced else 0
 
     def plug_in(self, source: str) -> None:
         from llrf_emulator.loop_port.plugin import Plugin, plugin_request
@@ -108,124 +77,35 @@ class Controllers:
         with self._handing_over():
             self._plugin.attach(self._port)
 
-    def serve(self, end: int) -> None:
-        """Exchange as many whole blocks as fit before `end`, while the controller keeps up."""
-        port = self._port
-        if port.block_start != NEVER or port.terms is None:
-            return
-        self._end = end
-        if self._plugin:
-            self._serve_compiled(end)
-        elif self._is_realtime:
-            self._serve_in_real_time(end)
-        elif self._mailboxes:
-            self._serve_mailbox(end)
-        elif self._holder and time.monotonic() - self._heard_s < _STAYS_EAGER_S:
-            self._serve_burst(self._holder[0], end)
-        self._end = 0
-
-    def answer(self) -> None:
-        """Send the reply that is owed, if the model has got that far."""
-        if self._port.block_start != NEVER and (reply := self._port.due_reply()):
-            self._send_block(reply)
-
     def watch(self) -> None:
-        machine, silent_s = self._machine, time.monotonic() - self._heard_s
+        machine, silent_s = self._machine, time.monotonic() - self._blocks.heard_s
         if self._plugin or (self._holder and self._port.block_start != NEVER):
             return
         if not self._holder and (
             not machine.state.is_external or machine.config["loop.controller_lost"]
         ):
-            self._hear()
+            self._blocks.hear()
             return
         if self._holder and isinstance(self._holder[0], UdpTransport):
             self._remind(silent_s)
         if self._holder and 0 < self._asked.timeout_s < silent_s:
             self._lose(f"was silent for its time-out of {self._asked.timeout_s:g} s")
         # Both clocks must agree, so that neither a stall nor a burst of the engine is blamed on it.
-        simulated_s = (machine.sample - self._heard_sample) / machine.config["sample_rate_hz"]
+        simulated_s = (machine.sample - self._blocks.heard_sample) / machine.config[
+            "sample_rate_hz"
+        ]
         if self._is_realtime and min(silent_s, simulated_s) > machine.config["loop.watchdog_s"]:
             self._lose(
                 "was silent for longer than loop.watchdog_s" if self._holder else "never came"
             )
 
-    def _serve_compiled(self, end: int) -> None:
-        port, before = self._port, self._port.exchange.replied_end
-        try:
-            frame = port.serve(end, self._spins if self.is_eager else 1)
-            if frame is not None:
-                self._hear()
-                self._drive(frame)
-            elif port.exchange.replied_end != before:
-                self._hear()
-                if not self.holds_time:
-                    self._send_block(port.last_reply())
-        except LlrfError as error:
-            self.on_refusal(str(error))
-            self._lose("failed")
-
-    def _serve_mailbox(self, end: int) -> None:
-        """Spins while that pays. On a core that the controller shares, it only keeps it waiting."""
-        port, machine, stop_s = self._port, self._machine, time.monotonic() + _BURST_S
-        while True:
-            before = machine.sample
-            self._serve_compiled(end)
-            if not self.is_eager or port.block_start != NEVER:
-                break
-            if machine.sample + port.block_samples > end:
-                break
-            if machine.sample - before > port.block_samples:
-                self._spins = min(2 * self._spins, _MOST_SPINS)
-            else:
-                self._spins = max(self._spins // 2, _FEWEST_SPINS)
-                os.sched_yield()
-            if time.monotonic() > stop_s:
-                break
-
-    def _serve_in_real_time(self, end: int) -> None:
-        """As in lockstep while the answers are in time, but no block leaves before it has ended.
-
-        The engine's loop takes the rest, and steps the model past an answer that does not come.
-        """
-        port, state, stop_s = self._port, self._port.exchange, time.monotonic() + _BURST_S
-        while self._holder and port.block_start == NEVER:
-            sent_end = state.replied_end
-            port.run(min(self.deadlines.settled_end, end), True)  # while the controller works
-            wait_s = self._pace.seconds_until(self.deadlines.next_sample)
-            fits = self._machine.sample <= sent_end + port.block_samples <= end
-            self._await_answer(self._holder[0], min(wait_s, _BURST_S) if fits else 0)
-            if state.replied_end == sent_end or time.monotonic() > stop_s:
-                return
-
-    def _await_answer(self, transport: Transport, within_s: float) -> None:
-        state, began_s = self._port.exchange, time.monotonic()
-        sequence, spins = state.sequence, self._is_spinning
-        while self._holder and state.sequence == sequence:
-            left_s = max(began_s + within_s - time.monotonic(), 0)
-            if self._mailboxes:
-                self._serve_compiled(self._end)
-            elif self._pace.rest(tuple(transport.pollables()), 0 if spins else left_s):
-                transport.listen()
-            if not left_s:
-                return
-            if spins and state.sequence == sequence:
-                os.sched_yield()
-
-    def _serve_burst(self, transport: Transport, end: int) -> None:
-        """The same as going round the engine's loop for each frame, without the rest of it."""
-        port, machine = self._port, self._machine
-        last, stop_s = end - port.block_samples, time.monotonic() + _BURST_S
-        while machine.sample <= last and port.block_start == NEVER and time.monotonic() < stop_s:
-            if not transport.await_frame() or self._holder is None:
-                return
-
     def _take_frame(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
+        is_drive = frame[5:6] == _DRIVE
         try:
-            if self._offer and self._offer.peer == (transport, peer) and frame[5:6] == _DRIVE:
+            if self._offer and self._offer.peer == (transport, peer) and is_drive:
                 self._settle_offer(self._offer, transport, peer, frame)
-            if self._holder == (transport, peer) and frame[5:6] == _DRIVE and not self._mailboxes:
-                self._hear()
-                self._drive(frame)
+            if self._holder == (transport, peer) and is_drive and not self._blocks.mailboxes:
+                self._blocks.take_drive(frame)
             else:
                 self._negotiate(transport, peer, frame)
         except InputError as error:
@@ -233,37 +113,6 @@ class Controllers:
             # An error in answer to an error could go back and forth for ever.
             if frame[5:6] != bytes([FrameKind.ERROR]):
                 transport.send(peer, error_frame(frame, str(error)))
-
-    def _drive(self, frame: bytes) -> None:
-        sent_end = self._port.exchange.replied_end
-        try:
-            reply = self._port.handle(frame, self._end)
-        except InputError as error:
-            if self._plugin:
-                raise
-            self.on_refusal(str(error))
-            reply = error_frame(frame, str(error))
-        if reply and self._port.exchange.replied_end != sent_end:
-            self._send_block(reply)
-        elif reply:
-            self._reply(reply)
-
-    def _send_block(self, frame: bytes) -> None:
-        if self.holds_time:
-            self._reply(frame)
-        else:
-            self.deadlines.await_block(self._is_spinning)
-            self._reply(frame)
-            if not self._mailboxes:
-                os.sched_yield()  # to ZMQ's own thread, or the reply may wait behind this one
-            self.deadlines.note_reply()
-        self._hear()
-
-    def _reply(self, frame: bytes) -> None:
-        if self._mailboxes:
-            self._port.post(frame)
-        elif self._holder:
-            self._holder[0].send(self._holder[1], frame)
 
     def _negotiate(self, transport: Transport, peer: Hashable, frame: bytes) -> None:
         header, is_holder = Header.unpack(frame), self._holder == (transport, peer)
@@ -338,15 +187,15 @@ class Controllers:
     ) -> None:
         if self._holder:
             self._release(is_lost=False)
+        mailboxes = None
         with self._handing_over():
             if isinstance(transport, SharedMemoryTransport):
-                self._mailboxes = request, reply = transport.open_mailboxes(terms)
+                mailboxes = request, reply = transport.open_mailboxes(terms)
                 self._port.attach(terms, request[MAILBOX_HEAD_BYTES:], reply[MAILBOX_HEAD_BYTES:])
             else:
                 self._port.attach(terms)
-        self._holder, self._asked, self._attached_frame = (transport, peer), asked, terms.pack()
-        self._offer, self._spins = None, _FEWEST_SPINS
-        self._hear()
+        self._asked, self._attached_frame, self._offer = asked, terms.pack(), None
+        self._blocks.begin((transport, peer), mailboxes)
         self.on_attach()
         self.on_event(f"A controller on {transport.name} took the drive")
 
@@ -356,9 +205,9 @@ class Controllers:
             self._reminded_s = time.monotonic()
             has_replied = self._port.exchange.is_answer_due
             if self._offer:
-                self._reply(self._offer.terms.pack())
+                self._blocks.reply(self._offer.terms.pack())
             else:
-                self._reply(self._port.last_reply() if has_replied else self._attached_frame)
+                self._blocks.reply(self._port.last_reply() if has_replied else self._attached_frame)
 
     def _note_death(self, transport: Transport, peer: Hashable) -> None:
         if self._holder == (transport, peer):
@@ -366,15 +215,15 @@ class Controllers:
 
     def _lose(self, how: str) -> None:
         self.on_event(f"The external controller {how}, so its drive is zero")
-        if self._mailboxes and self._holder:
+        if self._blocks.mailboxes and self._holder:
             self._holder[0].send(self._holder[1], error_frame(b"", f"This controller {how}."))
         self._release(is_lost=True)
 
     def _release(self, is_lost: bool) -> None:
         with self._handing_over():
             self._port.detach(is_lost)
-        self._holder = self._plugin = self._mailboxes = self._offer = None
-        self.deadlines.forget()
+        self._plugin = self._offer = None
+        self._blocks.forget()
 
     @contextlib.contextmanager
     def _handing_over(self) -> Iterator[None]:
@@ -383,6 +232,3 @@ class Controllers:
             yield
         finally:
             self.is_handing_over = False
-
-    def _hear(self) -> None:
-        self._heard_s, self._heard_sample = time.monotonic(), self._machine.sample

@@ -14,6 +14,7 @@ from llrf_emulator.config.live_tables import as_plain
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.engine.acquisition import Acquisition, record_samples, ring_samples
 from llrf_emulator.engine.autosaver import Autosaver
+from llrf_emulator.engine.block_server import BlockServer
 from llrf_emulator.engine.clock import Pace
 from llrf_emulator.engine.commands import Commands
 from llrf_emulator.engine.controllers import Controllers
@@ -95,7 +96,8 @@ class Engine:
         if sys.platform == "linux":
             transports.append(shared := SharedMemoryTransport(plan.access, self.ports["control"]))
             self.ports["shared_memory"] = shared.address
-        self.controllers = Controllers(self.port, transports, self.pace, plan.spins)
+        self.blocks = BlockServer(self.port, self.pace, plan.spins)
+        self.controllers = Controllers(self.port, transports, self.blocks, self.pace.is_realtime)
         self.streams = Streams(self._topics, self.port, self.acquisition)
         self.reports = Reports(self.port, self.acquisition, self.pace, self.controllers)
         self.permit = self.reports.permit = Permit(self.machine, self.reports.note)
@@ -165,25 +167,25 @@ class Engine:
 
     def turn(self) -> bool:
         """Go round the loop once, in a few milliseconds at most. Returns whether there is more."""
-        controllers = self.controllers
-        if self._until_step_s() <= 0 or controllers.is_eager:
+        blocks = self.blocks
+        if self._until_step_s() <= 0 or blocks.is_eager:
             self._move_on()
-        controllers.answer()
-        controllers.watch()
+        blocks.answer()
+        self.controllers.watch()
         self.commands.catch_up()
         has_worked = not self._owes_a_reply_soon() and self._do_a_chore()
-        is_busy = self._wants_more or has_worked or controllers.is_eager
+        is_busy = self._wants_more or has_worked or blocks.is_eager
         self._listen(0 if is_busy or not self._may_sleep else self._rest_s())
         return is_busy
 
     def _move_on(self) -> None:
         self._stepped_s = time.monotonic()
         self.permit.watch()
-        is_held = self.controllers.holds_time or self._timeline.is_frozen or self.stop_at != NEVER
+        is_held = self.blocks.holds_time or self._timeline.is_frozen or self.stop_at != NEVER
         self.acquisition.runs_by_itself = self._may_skip and not is_held
         self._wants_more = self._step()
         if self.pace.is_realtime:
-            self.controllers.answer()  # before anything that can wait
+            self.blocks.answer()  # before anything that can wait
         if self.machine.sample != self._digested_sample:
             self._digest()
         self.pace.note(self.machine.sample, has_caught_up=not self._wants_more)
@@ -195,7 +197,7 @@ class Engine:
         wait_s = self._stepped_s + _BETWEEN_STEPS_S - time.monotonic()
         if self.pace.is_still:
             return wait_s
-        return min(wait_s, self.pace.seconds_until(self.controllers.deadlines.next_sample))
+        return min(wait_s, self.pace.seconds_until(self.blocks.deadlines.next_sample))
 
     def _owes_a_reply_soon(self) -> bool:
         if self.port.block_start == NEVER or not self.pace.is_realtime:
@@ -255,14 +257,14 @@ class Engine:
 
     def _step(self) -> bool:
         """Returns whether the model could go on at once."""
-        port, controllers, sample = self.port, self.controllers, self.machine.sample
-        paced, is_plugged = self._timeline.allowed(sample), controllers.name == "plugin"
-        end = self._limits(paced + controllers.burst_samples * self._may_skip)[1]
+        port, blocks, sample = self.port, self.blocks, self.machine.sample
+        paced, is_plugged = self._timeline.allowed(sample), blocks.is_plugged_in
+        end = self._limits(paced + blocks.burst_samples * self._may_skip)[1]
         began_s = time.monotonic()
-        controllers.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
+        blocks.serve(min(end, sample + self._step_samples, self.acquisition.next_cut))
         # Again, since the controller may have left, and taken its right to move time with it.
-        allowed, end = self._limits(paced - controllers.deadlines.grace_samples)
-        if controllers.holds_time and port.block_start == NEVER:
+        allowed, end = self._limits(paced - blocks.deadlines.grace_samples)
+        if blocks.holds_time and port.block_start == NEVER:
             has_moved = self.machine.sample > sample
             if has_moved and is_plugged:
                 self._adapt(self.machine.sample - sample, time.monotonic() - began_s)
@@ -285,19 +287,17 @@ class Engine:
 
     def _limits(self, paced: int) -> tuple[int, int]:
         """How far time may go, and how far before a drill or a procedure must look at it."""
-        controllers, allowed = self.controllers, min(paced, self.stop_at)
+        blocks, allowed = self.blocks, min(paced, self.stop_at)
         waits_for_pvs = (
             self.plan.clock == Clock.LOCKSTEP and self.pv_feed and self.pv_feed.is_behind
         )
-        if controllers.pauses_time or waits_for_pvs:
+        if self.controllers.pauses_time or waits_for_pvs:
             allowed = min(allowed, self.machine.sample)
-        elif self.plan.clock == Clock.LOCKSTEP and (
-            controllers.name == "plugin" or not controllers.holds_time
-        ):
+        elif self.plan.clock == Clock.LOCKSTEP and (blocks.is_plugged_in or not blocks.holds_time):
             allowed = min(allowed, self.commands.advance_end)
         drills_look = self.reports.drill.next_look if self.reports.drill else NEVER
         # A change that waits may start a procedure, which then has its own samples to stop at.
-        change = NEVER if controllers.holds_time else self.machine.next_scheduled
+        change = NEVER if blocks.holds_time else self.machine.next_scheduled
         return allowed, min(allowed, drills_look, self._supervisor.next_look, change)
 
     def _adapt(self, samples: int, took_s: float) -> None:
