@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import mmap
+import tempfile
 import time
 from dataclasses import dataclass
 
@@ -25,7 +27,7 @@ CHARTED = [
 ]
 _BETWEEN_POINTS_S = 0.25
 _MOST_POINTS, _MOST_VALUES = 2400, 2_000_000
-_TRIPS_KEPT, _FULL_RATE_BYTES = 20, 8 << 20
+_TRIPS_KEPT, _FULL_RATE_BYTES, _FETCHED_UNASKED_BYTES = 20, 32 << 20, 8 << 20
 
 
 class Readings:
@@ -105,7 +107,7 @@ class Trips:
         settings = status.settings
         samples = 2 * settings["interlocks.post_mortem_s"] * settings["sample_rate_hz"]
         # A large one is fetched only if somebody looks at it.
-        if 24 * samples * settings["cavity.count"] < _FULL_RATE_BYTES:
+        if 24 * samples * settings["cavity.count"] < _FETCHED_UNASKED_BYTES:
             await self._fetch(trip)
 
     def averaged(self, trip: Trip, cavity: int) -> Record | None:
@@ -128,9 +130,24 @@ class Trips:
         with contextlib.suppress(LlrfError):
             facts, arrays = await self._mirror.ask("post_mortem")
             if facts["trip_count"] == trip.number:
-                trip.full_rate = facts["first_sample"] - facts["trip_sample"], arrays
+                trip.full_rate = facts["first_sample"] - facts["trip_sample"], _on_disk(arrays)
         held_bytes = 0
         for each in reversed(self.kept):
             held_bytes += sum(a.nbytes for a in each.full_rate[1].values()) if each.full_rate else 0
             if held_bytes > _FULL_RATE_BYTES and each is not trip:
                 each.full_rate = None
+
+
+def _on_disk(arrays: dict[str, NDArray]) -> dict[str, NDArray]:
+    """The same from a temporary file, so that a trip takes memory only once it is looked at."""
+    offsets = {}
+    try:
+        with tempfile.TemporaryFile() as file:
+            for name, array in arrays.items():
+                offsets[name] = file.tell()
+                file.write(array.data)
+            file.flush()
+            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:  # The disk is full, so they stay in memory.
+        return arrays
+    return {name: np.ndarray(a.shape, a.dtype, pages, offsets[name]) for name, a in arrays.items()}
