@@ -93,3 +93,26 @@ def test_a_snapshot_is_refused_only_while_an_outside_controller_is_attached():
     first = close_the_loop()
     station.restore(kept)
     assert_same_bits(close_the_loop(), first)
+
+
+def test_a_snapshot_does_not_grow_with_the_triggers_that_have_passed():
+    overrides = {"beam.mode": "pulsed", "beam.pulse_length_s": 1e-6}
+    station = Station.from_preset("cesr", overrides | {"timing.repetition_rate_hz": 2e5})
+    station.advance(1e-4)
+    early = len(pickle.dumps(station.snapshot()))
+    station.advance(0.1)
+    assert station._machine.state.timing.trigger_count > 20_000
+    assert len(pickle.dumps(station.snapshot())) == pytest.approx(early, abs=100)
+
+
+def test_a_copy_can_go_back_past_a_change_of_the_tables_that_snapshots_share():
+    station = eventful("xfel")
+    station.set("controller.setpoint_table", [[0, 0], [1e-3, 1]])
+    station.advance(0.15)
+    twin = pickle.loads(pickle.dumps(station))
+    kept = twin.snapshot()
+    twin.set("amplifier.saturation_kw", 7)
+    twin.set("controller.setpoint_table", [[0, 0], [1e-4, 1], [1e-3, 1]])
+    twin.advance(0.1)
+    twin.restore(kept)
+    assert_same_bits(twin.run(0.06), station.run(0.06))

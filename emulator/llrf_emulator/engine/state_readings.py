@@ -33,7 +33,7 @@ def state_readings(machine: Machine) -> dict[str, Any]:
             "trip_count": guards.trip_count,
             "trip_sample": guards.trip_sample,
             "trigger_count": clock.trigger_count,
-            "trigger_sample": max(machine.triggers_since(clock.trigger_count - 1), default=0),
+            "trigger_sample": clock.trigger_sample,
             "pulse_count": clock.pulse_count,
             "tuner_steps": [round(cavity.drift.tuner.motor_steps) for cavity in cavities],
             "temperature_k": [cavity.drift.temperature_k for cavity in cavities],

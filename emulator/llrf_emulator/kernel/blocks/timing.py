@@ -1,18 +1,17 @@
 """The timing system: RF pulses, beam triggers and the gates that follow from them, in samples."""
 
-import numpy as np
-
 from llrf_emulator.block import Flag
 from llrf_emulator.config import derived
 from llrf_emulator.config.station_config import StationConfig
 from llrf_emulator.kernel.jit.compiler import stage
-from llrf_emulator.kernel.jit.structs import Pointer, Struct
+from llrf_emulator.kernel.jit.structs import Struct, pointer_caster
 from llrf_emulator.physics.grid import NEVER as NEVER
 
 LOGGED_TRIGGERS = 1 << 17
 BEAM_GATE, BEAM_TRIGGER = Flag.BEAM_GATE.value, Flag.BEAM_TRIGGER.value
 RF_GATE, PULSE_START = Flag.RF_GATE.value, Flag.PULSE_START.value
 RF_PERMIT, FLAT_TOP = Flag.RF_PERMIT.value, Flag.FLAT_TOP.value
+_longs_at = pointer_caster(int)
 
 
 class Timing(Struct):
@@ -39,7 +38,9 @@ class Timing(Struct):
     beam_end: int
     pulse_count: int
     trigger_count: int
-    trigger_log: Pointer[int]  # the samples of the last LOGGED_TRIGGERS
+    trigger_sample: int  # of the last
+    # Where the samples of the last LOGGED_TRIGGERS go. They are an output, and not in a snapshot.
+    trigger_log_address: int
     rf_off_sample: int  # where the permit was last taken away
 
     gates: int  # the flags that last
@@ -53,7 +54,6 @@ def set_up(timing: Timing, config: StationConfig) -> None:
         timing.fill_samples = derived.samples(config, "timing.fill_s")
         timing.flat_top_samples = derived.samples(config, "timing.flat_top_s")
     timing.next_beam_trigger = NEVER
-    timing.trigger_log = np.zeros(LOGGED_TRIGGERS, np.int64)
     if config["start"] == "operating":
         timing.anchor = timing.next_pulse_start = -timing.fill_samples
 
@@ -86,7 +86,8 @@ def handle_events(timing: Timing, sample: int) -> None:
     is_triggered = timing.waiting_triggers > 0
     if is_triggered:
         timing.waiting_triggers -= 1
-        timing.trigger_log[timing.trigger_count % LOGGED_TRIGGERS] = sample
+        _longs_at(timing.trigger_log_address)[timing.trigger_count % LOGGED_TRIGGERS] = sample
+        timing.trigger_sample = sample
         timing.trigger_count += 1
         timing.events |= BEAM_TRIGGER
         timing.beam_end = sample + timing.beam_length_samples

@@ -30,7 +30,6 @@ from llrf_emulator.kernel.jit.vector_types import COMPLEX64X8, COMPLEX128X8, LAN
 
 Item = TypeVar("Item")
 _ALIGNMENT = 64
-_KEPT_WHOLE_BYTES = 1 << 14
 _SCALARS = {int: types.int64, bool: types.boolean, float: types.float64, complex: types.complex128}
 _BYTE = ir.IntType(8)
 
@@ -165,7 +164,7 @@ class Struct:
                 for struct, each in zip(own, value, strict=True):
                     struct.load(each)
             elif isinstance(value, bytes):
-                own[:] = np.frombuffer(value.ljust(own.nbytes, b"\0"), own.dtype).reshape(own.shape)
+                own[:] = np.frombuffer(value, own.dtype).reshape(own.shape)
             setattr(self, name, own)
 
     def clear(self) -> None:
@@ -190,19 +189,17 @@ class _Shared:
 
     array: NDArray
 
+    def __setstate__(self, state: dict[str, NDArray]) -> None:
+        state["array"].flags.writeable = False  # which pickling and copying forget
+        vars(self).update(state)
+
 
 def _saved(held: Any) -> Any:
     if isinstance(held, Struct):
         return held.saved()
     if isinstance(held, list):
         return [struct.saved() for struct in held]
-    if not held.flags.writeable:
-        return _Shared(held)
-    # A log is mostly empty, and its zeros would be most of a snapshot.
-    memory = held.reshape(-1).view(np.uint8)
-    while len(memory) > _KEPT_WHOLE_BYTES and not memory[len(memory) // 2 :].max():
-        memory = memory[: len(memory) // 2]
-    return memory.tobytes()
+    return held.tobytes() if held.flags.writeable else _Shared(held)
 
 
 def _caster(kind: Any) -> Any:

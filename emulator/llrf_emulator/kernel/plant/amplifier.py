@@ -64,7 +64,6 @@ class Amplifier(Struct):
 
 def set_up(amplifier: Amplifier, grid: Grid) -> None:
     sections.set_up(amplifier.bandwidth, grid)
-    amplifier.table = aligned(2 * (_TABLE_STEPS + _TAIL_STEPS + 1), np.complex64)
     amplifier.fault_gain = 1
 
 
@@ -97,8 +96,10 @@ def _tabulate(amplifier: Amplifier, config: Values) -> None:
     # A drive in the tail is scaled down to `largest` before its gain is applied.
     curve = derived.amplifier_curve(config)
     gains = np.r_[curve(drives) / drives, curve(tail) / largest]
-    amplifier.table[0::2] = gains
-    amplifier.table[1::2] = np.diff(gains, append=gains[-1])
+    rows = aligned(2 * len(gains), np.complex64)
+    rows[0::2], rows[1::2] = gains, np.diff(gains, append=gains[-1])
+    rows.flags.writeable = False  # so that snapshots share it
+    amplifier.table = rows
     amplifier.steps_per_w = _TABLE_STEPS * abs(amplifier.gain / largest) ** 2 * (1 + 1j)
 
 

@@ -43,6 +43,7 @@ class Machine(Model):
         super().__init__(config, seed)
         self.state = State()
         self._loaded: dict[str, dependencies.Dependencies] = {}
+        self._trigger_log = np.zeros(timing.LOGGED_TRIGGERS, np.int64)
         self._set_up()
         self._configure()
         if config["start"] == "operating":
@@ -73,9 +74,11 @@ class Machine(Model):
         return self.state.timing.pulse_start, self.state.timing.next_pulse_start
 
     def triggers_since(self, count: int) -> NDArray[np.int64]:
-        """The samples of the triggers after the first `count`, as far back as they are logged."""
-        log: Any = self.state.timing.trigger_log
-        total = self.state.timing.trigger_count
+        """The samples of the triggers after the first `count`, as far back as they are logged.
+
+        A snapshot does not bring back those before it.
+        """
+        log, total = self._trigger_log, self.state.timing.trigger_count
         return log[np.arange(max(count, total - len(log)), total) % len(log)]
 
     def next_pulse_or_trigger(self) -> int:
@@ -283,6 +286,7 @@ class Machine(Model):
     def _link(self) -> None:
         """Addresses differ from process to process, so this also follows a restored snapshot."""
         self.state.own_address = self.state.address
+        self.state.timing.trigger_log_address = self._trigger_log.ctypes.data
         self.state.start_segment = entries().segment.address
         extras.link(self.state, self.config, self.effects)
 
