@@ -131,7 +131,7 @@ class Acquisition:
         machine, clock = self._machine, self._machine.state.timing
         sample, step_end = machine.sample, min(end, machine.sample + self.longest_step)
         if not clock.is_pulsed:
-            gap_end = sample if wants_all else min(step_end, self._gap_end(awaited))
+            gap_end = sample if wants_all else min(end, self._gap_end(awaited))
             if gap_end <= sample:
                 return True, step_end
             self._gaps.prepare()

@@ -45,6 +45,7 @@ _LONGEST_STEP_S = 0.004  # of wall time, so that a request never waits much long
 _BETWEEN_STEPS_S = 0.001
 _LONGEST_REST_S = 0.02  # while time stands still
 _LONGEST_CHORE_S = 0.0004
+_LONGEST_COAST_S = 0.02
 _QUEUED_BYTES = 96 << 20  # for subscribers that have stopped reading
 _LARGER_THAN_ANY_FRAME = 2 * LARGEST_FRAME_BYTES  # ZMQ drops such a peer with no reason given
 
@@ -175,7 +176,10 @@ class Engine:
         self.commands.catch_up()
         has_worked = not self._owes_a_reply_soon() and self._do_a_chore()
         is_busy = self._wants_more or has_worked or blocks.is_eager
-        self._listen(0 if is_busy or not self._may_sleep else self._rest_s())
+        may_rest = self._may_sleep and not is_busy
+        if may_rest:
+            self._coast()
+        self._listen(self._rest_s() if may_rest else 0)
         return is_busy
 
     def _move_on(self) -> None:
@@ -186,9 +190,36 @@ class Engine:
         self._wants_more = self._step()
         if self.pace.is_realtime:
             self.blocks.answer()  # before anything that can wait
-        if self.machine.sample != self._digested_sample:
-            self._digest()
+        self._digest()
         self.pace.note(self.machine.sample, has_caught_up=not self._wants_more)
+
+    def _coast(self) -> None:
+        """Follow the wall clock through samples that nobody wants, until input or a trip comes.
+
+        The model steps as often as ever. The rest of each turn, which costs more, is left out.
+        """
+        machine, pace = self.machine, self.pace
+        is_alone = not (self.port.terms or self.commands.is_waiting)
+        if not (is_alone and pace.is_realtime and self.acquisition.runs_by_itself):
+            return
+        now_s = time.monotonic()
+        stop_s = min(now_s + _LONGEST_COAST_S, self._published_s + self._between_statuses_s)
+        horizon = machine.sample + int((stop_s - now_s) * pace.samples_per_s)
+        horizon = min(self._limits(horizon)[1], machine.next_pulse_or_trigger())
+        is_watched, end = self._plan_step(horizon)
+        if is_watched:
+            return
+        pollables, interlocks = tuple(self._all_listeners()), machine.state.interlocks
+        trip_count = interlocks.trip_count
+        while interlocks.trip_count == trip_count and time.monotonic() < stop_s:
+            if pace.rest(pollables, max(self._stepped_s + _BETWEEN_STEPS_S - time.monotonic(), 0)):
+                break
+            paced = self._timeline.allowed(machine.sample)
+            if not machine.sample < paced < min(end, machine.sample + self._step_samples):
+                break
+            self._stepped_s = time.monotonic()
+            self.port.run(paced, False)
+        self._digest()
 
     def _until_step_s(self) -> float:
         """In real time the model steps once a millisecond, and at a controller's deadlines."""
@@ -273,10 +304,7 @@ class Engine:
             return True
         if port.block_start != NEVER:
             end = min(end, max(port.block_end(), sample), self.machine.next_scheduled)
-        wants_all = any(w.wants_all_samples for w in (self, self.streams, self._supervisor))
-        # A pulsed station's recording is of its pulses.
-        wants_all |= bool(self._recorder) and not self.machine.state.timing.is_pulsed
-        is_watched, end = self.acquisition.plan(end, wants_all, self.commands.advance_end)
+        is_watched, end = self._plan_step(end)
         if end > sample:
             may_be_idle = not is_watched and self.machine.state.timing.is_pulsed
             end = min(end, sample + self._step_samples * (4 if may_be_idle else 1))
@@ -284,6 +312,13 @@ class Engine:
             if not may_be_idle:
                 self._adapt(end - sample, time.monotonic() - began_s)
         return sample < self.machine.sample < allowed
+
+    def _plan_step(self, end: int) -> tuple[bool, int]:
+        """Whether the next samples must be kept, and how far that holds."""
+        wants_all = any(w.wants_all_samples for w in (self, self.streams, self._supervisor))
+        # A pulsed station's recording is of its pulses.
+        wants_all |= bool(self._recorder) and not self.machine.state.timing.is_pulsed
+        return self.acquisition.plan(end, wants_all, self.commands.advance_end)
 
     def _limits(self, paced: int) -> tuple[int, int]:
         """How far time may go, and how far before a drill or a procedure must look at it."""
@@ -308,6 +343,8 @@ class Engine:
             )
 
     def _digest(self) -> None:
+        if self.machine.sample == self._digested_sample:
+            return
         self._digested_sample = self.machine.sample
         self.acquisition.catch_up()
         if not self._may_put_off_a_pulse():
@@ -335,12 +372,15 @@ class Engine:
         is_moving = self.plan.clock == Clock.FREE or self.port.terms or self.commands.is_waiting
         return _BETWEEN_STEPS_S if is_moving else _LONGEST_REST_S
 
-    def _listen(self, within_s: float) -> None:
-        listeners = self._listeners | {
+    def _all_listeners(self) -> dict[Any, Callable[[], None]]:
+        return self._listeners | {
             pollable: transport.listen
             for transport in self.controllers.transports
             for pollable in transport.pollables()
         }
+
+    def _listen(self, within_s: float) -> None:
+        listeners = self._all_listeners()
         if self.port.exchange.is_realtime and self.port.terms:
             os.sched_yield()  # ZMQ's own thread may be waiting for this core, with the answer
         for each in self.pace.rest(tuple(listeners), within_s):

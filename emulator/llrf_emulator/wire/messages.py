@@ -55,7 +55,8 @@ def unpack(parts: Sequence[Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 def finite(value: Any) -> Any:
     """JSON has no NaN or infinity, so they travel as null."""
     if isinstance(value, np.ndarray | np.generic):
-        if np.isfinite(value).all():
+        # Asking numpy takes longer than looking at a few values.
+        if value.size > 8 and np.isfinite(value).all():
             return value.tolist()
         value = value.tolist()
     if isinstance(value, list):
