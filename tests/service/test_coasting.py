@@ -9,7 +9,9 @@ from llrf_emulator import Station
 from llrf_emulator.config.loader import load_preset
 from llrf_emulator.engine import clock
 from llrf_emulator.engine.engine import Engine
+from llrf_emulator.engine.streams import Topics
 from llrf_emulator.wire.plan import Plan
+from llrf_emulator.wire.stream import TRIGGER_TOPIC
 
 STEP_S = 1.1e-3
 
@@ -83,12 +85,12 @@ def test_input_ends_the_coast_at_once(bench, after_s):
     assert run.now_s - run.input_s < 1e-5
 
 
-def test_a_trigger_between_pulses_is_seen_within_a_step(bench):
-    run, seen = bench("xfel"), []
+@pytest.mark.parametrize("at_s", [0.0333, 0.0366, 0.0399])
+def test_a_trigger_between_pulses_is_published_within_a_step(bench, monkeypatch, at_s):
+    run, sent = bench("xfel"), []
     run.until(lambda: run.machine.sample > 0.02 * run.rate_hz)
-    timing, count = run.machine.state.timing, run.machine.state.timing.trigger_count
-    run.engine.on_samples = lambda: timing.trigger_count > count and seen.append(run.machine.sample)
-    at_sample = run.machine.set("beam.trigger", True, round(0.0333 * run.rate_hz))
-    run.until(lambda: seen)
-    assert timing.trigger_sample == at_sample
-    assert seen[0] - at_sample < STEP_S * run.rate_hz
+    monkeypatch.setattr(Topics, "is_taken", lambda _, topic: topic == TRIGGER_TOPIC)
+    monkeypatch.setattr(Topics, "send", lambda *_: sent.append(run.machine.sample))
+    at_sample = run.machine.set("beam.trigger", True, round(at_s * run.rate_hz))
+    run.until(lambda: sent)
+    assert 0 < sent[0] - at_sample < STEP_S * run.rate_hz

@@ -51,7 +51,7 @@ class Streams:
         self._topics, self._machine, self._acquisition = topics, port.machine, acquisition
         self._cursors: dict[int, int] = {}  # for each decimation, the next sample to send
         self._trigger_count = 0
-        self._sent_s, self._sent_sample = 0.0, 0
+        self._sent_s, self._sent_sample, self._triggered_s = 0.0, 0, 0.0
         self.largest_decimation = acquisition.longest_step
         acquisition.on_pulse = self._send_pulse
 
@@ -84,6 +84,10 @@ class Streams:
 
     def catch_up(self, is_urgent: bool = False) -> None:
         sample, now_s = self._machine.sample, time.monotonic()
+        count = self._machine.state.timing.trigger_count
+        # A trigger leaves at once, unless they come so fast that they are better sent together.
+        if count != self._trigger_count and now_s - self._triggered_s >= _BETWEEN_MESSAGES_S:
+            is_urgent, self._triggered_s = True, now_s
         is_full = sample - self._sent_sample >= self._acquisition.longest_step
         if not (is_urgent or is_full or now_s - self._sent_s >= _BETWEEN_MESSAGES_S):
             return
@@ -92,7 +96,6 @@ class Streams:
             if block := self._acquisition.block(cursor, sample // length * length):
                 self._send(stream.samples_topic(length), block, length)
                 self._cursors[length] = block.first_sample + len(block)
-        count = self._machine.state.timing.trigger_count
         if count != self._trigger_count and self._topics.is_taken(stream.TRIGGER_TOPIC):
             samples = self._machine.triggers_since(self._trigger_count)
             number = self._topics.next_number(stream.TRIGGER_TOPIC)
