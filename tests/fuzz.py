@@ -7,22 +7,22 @@ from pathlib import Path
 
 import atheris
 
-from llrf_emulator import InputError, Station  # numba cannot compile instrumented code
+from llrf_emulator import InputError, Station
+from llrf_emulator.config import table_columns, tables, text_files
+from llrf_emulator.config.readers import cells, layout, notes, text
+from llrf_emulator.loop_port.port import LoopPort
+from llrf_emulator.wire import messages, stream
+from llrf_emulator.wire.frames import AttachRequest, Header, Terms
 
-with atheris.instrument_imports(include=["llrf_emulator.config.tables", "llrf_emulator.wire"]):
-    from llrf_emulator.config import table_columns, tables, text_files
-    from llrf_emulator.config.readers import cells, layout, notes, text
-    from llrf_emulator.loop_port.port import LoopPort
-    from llrf_emulator.wire import messages, stream
-    from llrf_emulator.wire.frames import AttachRequest, Header, Terms
-
-for module in (cells, layout, notes, text, table_columns, tables, text_files):
+# Function by function and not on import, since numba cannot compile instrumented code.
+for module in (cells, layout, notes, text, table_columns, tables, text_files, messages, stream):
     for function in vars(module).values():
         if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__code__"):
             atheris.instrument_func(function)
 for function in (
     Header.unpack.__func__,
     AttachRequest.unpack.__func__,
+    Terms.unpack.__func__,
     LoopPort.handle,
     LoopPort._accept,
     LoopPort.grant,
