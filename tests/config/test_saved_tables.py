@@ -178,6 +178,8 @@ def test_each_channel_has_its_own_vertical_unit(read):
         (TRACE, "# scaled to kHz by Ann\ntime,y\n" + PLAIN, {}, "mentions kHz"),
         (TRACE, "sample,df,\n" + COUNTED, {}, "states no sample rate"),
         (TRACE, VALUES, {}, "rate_hz = "),
+        (TRACE, "df\n4\x1c\n4\n", {}, "rate_hz = "),
+        pytest.param(TRACE, f"df\n{'9' * 5000}\n4\n", {}, "rate_hz = ", id="5,000 digits"),
         (TRACE, "time,df\n" + PLAIN, {"rate_hz": 1000}, "give 500 Hz"),
         (TRACE, "01/02/2025 0:00,1\n02/02/2025 0:00,2\n", {}, "day or the month"),
         (TRACE, FIVE, {"columns": ["Time", "detuning"]}, "no column 'detuning'.*5 'detune'"),

@@ -10,7 +10,7 @@ from llrf_emulator.config.readers.columns import Column, Content
 from llrf_emulator.config.readers.notes import Notes
 from llrf_emulator.errors import InputError, shown
 
-_ONE_DECIMAL_COMMA = re.compile(r"\s*[-+−]?\d+(,\d+)?(e[-+]?\d+)?\s*", re.I)
+_ONE_DECIMAL_COMMA = re.compile(r"\s*(?P<whole>[-+−]?\d+)(,\d+)?(e[-+]?\d+)?\s*", re.I)
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,12 @@ def find_layout(opening: Sequence[str], name: str, notes: Notes) -> Layout:
 
 def _delimiter(lines: list[str]) -> str | None:
     """As most rows have it, unless the file is one column with decimal commas."""
-    numeric = [line for line in lines if _ONE_DECIMAL_COMMA.fullmatch(line)]
+    matches = [match for match in map(_ONE_DECIMAL_COMMA.fullmatch, lines) if match]
+    numeric = [match.string for match in matches]
     titles = [line for line in lines if line not in set(numeric[:1]) and "," in line]
     is_one_column = len(numeric) >= max(2, len(lines) - 1) and set(titles) <= set(numeric)
     if is_one_column:
-        wholes = [int(re.split("[,eE]", line.replace("−", "-"))[0]) for line in numeric]
+        wholes = [float(match["whole"].replace("−", "-")) for match in matches]
         bare = sum("," not in line for line in numeric)
         if wholes != sorted(set(wholes)) and (bare or len(numeric) < len(lines)):
             return None
