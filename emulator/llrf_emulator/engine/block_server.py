@@ -44,9 +44,18 @@ class BlockServer:
         return self._port.terms is not None and not self._port.exchange.is_realtime
 
     @property
+    def peer_holds_time(self) -> bool:
+        """As `holds_time`, but not for a plugin, which answers whenever the engine moves time."""
+        return self.holds_time and not self.is_plugged_in
+
+    @property
     def is_eager(self) -> bool:
         """Whether the engine had better not sleep."""
         return self.mailboxes is not None and time.monotonic() - self.heard_s < _STAYS_EAGER_S
+
+    @property
+    def _is_spinning(self) -> bool:
+        return self._spins_always or self.is_eager
 
     @property
     def burst_samples(self) -> int:
@@ -113,7 +122,7 @@ class BlockServer:
         if self.holds_time:
             self.reply(frame)
         else:
-            self.deadlines.await_block(self._spins_always or self.is_eager)
+            self.deadlines.await_block(self._is_spinning)
             self.reply(frame)
             if not self.mailboxes:
                 os.sched_yield()  # to ZMQ's own thread, or the reply may wait behind this one
@@ -177,7 +186,7 @@ class BlockServer:
 
     def _await_answer(self, transport: Transport, within_s: float) -> None:
         state, began_s = self._port.exchange, time.monotonic()
-        sequence, spins = state.sequence, self._spins_always or self.is_eager
+        sequence, spins = state.sequence, self._is_spinning
         while self.holder and state.sequence == sequence:
             left_s = max(began_s + within_s - time.monotonic(), 0)
             if self.mailboxes:

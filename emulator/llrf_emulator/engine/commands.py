@@ -261,7 +261,7 @@ class Commands(TrainingCommands):
 
     def _do_advance(self, request: _Request, seconds: Any) -> dict[str, Any]:
         engine = self._engine
-        if engine.blocks.holds_time and not engine.blocks.is_plugged_in:
+        if engine.blocks.peer_holds_time:
             raise InputError(
                 "advance: a controller is attached, so only its answers can move time."
             )
@@ -280,9 +280,7 @@ class Commands(TrainingCommands):
         request.until_pulse, end = engine.acquisition.wait_for(_PULSES.validate(count, "count"))
         self._let_time_pass(request)
         # Where time runs by itself, the client needs the rest of the period to answer the pulse.
-        runs_freely = engine.plan.clock != Clock.LOCKSTEP or (
-            engine.blocks.holds_time and not engine.blocks.is_plugged_in
-        )
+        runs_freely = engine.plan.clock != Clock.LOCKSTEP or engine.blocks.peer_holds_time
         request.until_sample = 0 if request.until_pulse and runs_freely else end
         return {}
 
@@ -290,7 +288,7 @@ class Commands(TrainingCommands):
         engine, sample = self._engine, self._machine.sample
         if self._reports.drill and self._reports.drill.is_waiting:
             self._training.begin(request.is_instructor)
-        is_ours = engine.blocks.is_plugged_in or not engine.blocks.holds_time
+        is_ours = not engine.blocks.peer_holds_time
         if engine.plan.clock == Clock.LOCKSTEP and is_ours and self.advance_end <= sample:
             engine.pace.start(sample)
 

@@ -91,9 +91,8 @@ class Controllers:
         if self._holder and 0 < self._asked.timeout_s < silent_s:
             self._lose(f"was silent for its time-out of {self._asked.timeout_s:g} s")
         # Both clocks must agree, so that neither a stall nor a burst of the engine is blamed on it.
-        simulated_s = (machine.sample - self._blocks.heard_sample) / machine.config[
-            "sample_rate_hz"
-        ]
+        silent_samples = machine.sample - self._blocks.heard_sample
+        simulated_s = silent_samples / machine.config["sample_rate_hz"]
         if self._is_realtime and min(silent_s, simulated_s) > machine.config["loop.watchdog_s"]:
             self._lose(
                 "was silent for longer than loop.watchdog_s" if self._holder else "never came"

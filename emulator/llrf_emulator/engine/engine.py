@@ -167,7 +167,7 @@ class Engine:
         self.pace.start(self.machine.sample)
 
     def turn(self) -> bool:
-        """Go round the loop once, in a few milliseconds at most. Returns whether there is more."""
+        """Go round the loop once, and wait if there is nothing to do. Returns whether there is."""
         blocks = self.blocks
         if self._until_step_s() <= 0 or blocks.is_eager:
             self._move_on()
@@ -212,7 +212,7 @@ class Engine:
         pollables, interlocks = tuple(self._all_listeners()), machine.state.interlocks
         trip_count = interlocks.trip_count
         while interlocks.trip_count == trip_count and time.monotonic() < stop_s:
-            if pace.rest(pollables, max(self._stepped_s + _BETWEEN_STEPS_S - time.monotonic(), 0)):
+            if pace.rest(pollables, self._rest_s()):
                 break
             paced = self._timeline.allowed(machine.sample)
             if not machine.sample < paced < min(end, machine.sample + self._step_samples):
@@ -328,7 +328,7 @@ class Engine:
         )
         if self.controllers.pauses_time or waits_for_pvs:
             allowed = min(allowed, self.machine.sample)
-        elif self.plan.clock == Clock.LOCKSTEP and (blocks.is_plugged_in or not blocks.holds_time):
+        elif self.plan.clock == Clock.LOCKSTEP and not blocks.peer_holds_time:
             allowed = min(allowed, self.commands.advance_end)
         drills_look = self.reports.drill.next_look if self.reports.drill else NEVER
         # A change that waits may start a procedure, which then has its own samples to stop at.

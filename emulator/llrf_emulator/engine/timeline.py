@@ -223,9 +223,9 @@ class Timeline:
         # A post-mortem at the full rate is ten times the size of the rest of a moment.
         earlier_trips = self._machine.state.interlocks.trip_count - _MOST_POST_MORTEMS
         for index, moment in enumerate(self._recent):
-            if 0 < moment.acquisition["post_mortem_facts"].get("trip_count", 0) <= earlier_trips:
-                without = moment.acquisition | {"post_mortem": None}
-                self._recent[index] = replace(moment, acquisition=without)
+            kept = moment.acquisition
+            if kept["post_mortem"] and kept["post_mortem_facts"]["trip_count"] <= earlier_trips:
+                self._recent[index] = replace(moment, acquisition=kept | {"post_mortem": None})
 
     def _go_to_blank(self) -> None:
         assert self._blank

@@ -76,7 +76,7 @@ class Machine(Model):
     def triggers_since(self, count: int) -> NDArray[np.int64]:
         """The samples of the triggers after the first `count`, as far back as they are logged.
 
-        A snapshot does not bring back those before it.
+        The log is not in a snapshot, so after a restore ask only for the triggers that follow it.
         """
         log, total = self._trigger_log, self.state.timing.trigger_count
         return log[np.arange(max(count, total - len(log)), total) % len(log)]
